@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['DISCREPANCIES', 'SOLVERS', 'solve', 'barycenter']
 
-# %% ../nbs/lib/barycenters.ipynb #721693c3
+# %% ../nbs/lib/barycenters.ipynb #6434fd09
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,24 @@ from torch import Tensor
 from torch.nn import functional
 
 from .checks import number, one_of
-from .medians import chebyshev_median, coordinate_median, geometric_median, huber_center, inner_products, mix
+from cobra.medians import (
+    blocks,
+    chebyshev_median,
+    coordinate_median,
+    geometric_median,
+    huber_center,
+    inner_products,
+    mix,
+    precise,
+)
 
 DISCREPANCIES = ("squared", "l1", "l2", "linf", "cosine", "huber")
 SOLVERS = ("auto", "lbfgs")
 
-# %% ../nbs/lib/barycenters.ipynb #85209e76
+# %% ../nbs/lib/barycenters.ipynb #cd084963
 def _mean_direction(points: Tensor, weights: Tensor) -> Tensor:
-    gram = inner_products(points)
-    lengths, weights = gram.diagonal(dim1=1, dim2=2).sqrt(), weights.to(gram.device).to(gram)
+    gram = inner_products(blocks(points))
+    lengths, weights = gram.diagonal(dim1=1, dim2=2).sqrt(), precise(weights)
     shares = torch.where(lengths > 0, weights / lengths, 0)
     agreement = (mix(gram, shares) * shares).sum(-1, keepdim=True).sqrt()  # length of the sum of unit vectors
     length = (weights * lengths).sum(-1, keepdim=True)
@@ -53,7 +63,18 @@ def _lbfgs(points: Tensor, weights: Tensor, discrepancy: str, delta: float) -> T
     optimizer.step(closure)
     return center.detach()
 
-# %% ../nbs/lib/barycenters.ipynb #c1f40bf5
+# %% ../nbs/lib/barycenters.ipynb #4a2e93e2
+def _fill_absent(points: Tensor, weights: Tensor) -> Tensor:
+    """`points` with the heaviest group of each class in place of its absent ones."""
+    if points.is_cpu and weights.all():  # here a look at the weights costs less than the copy
+        return points
+    classes, groups = (torch.arange(count, device=points.device) for count in weights.shape)
+    return points[classes[:, None], torch.where(weights > 0, groups, weights.argmax(-1, keepdim=True))]
+
+
+_SOLVERS = {"l1": coordinate_median, "l2": geometric_median, "linf": chebyshev_median, "cosine": _mean_direction}
+
+# %% ../nbs/lib/barycenters.ipynb #52e79dc1
 @torch.no_grad()
 def solve(
     stats: Tensor, weights: Tensor, discrepancy: str = "squared", solver: str = "auto", delta: float = 1.0
@@ -63,9 +84,8 @@ def solve(
     points = stats.reshape(-1, groups, size).to(torch.promote_types(stats.dtype, torch.float32))
     weights = weights.to(points).expand(stats.shape[:-1]).reshape(-1, groups)
     weights = weights / weights.sum(-1, keepdim=True)
-    rows = torch.where(weights > 0, torch.arange(groups, device=points.device), weights.argmax(-1, keepdim=True))
-    points = points[torch.arange(len(points), device=points.device)[:, None], rows]
-    with torch.autocast(points.device.type, enabled=False):
+    points, device = _fill_absent(points, weights), points.device.type
+    with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
         if discrepancy == "squared":  # L-BFGS would start at the answer
             center = mix(points, weights)
         elif solver == "lbfgs":
@@ -75,9 +95,6 @@ def solve(
         else:
             center = _SOLVERS[discrepancy](points, weights)
     return center.reshape(*stats.shape[:-2], size).to(stats.dtype)
-
-
-_SOLVERS = {"l1": coordinate_median, "l2": geometric_median, "linf": chebyshev_median, "cosine": _mean_direction}
 
 # %% ../nbs/lib/barycenters.ipynb #858929f5
 def _real_tensor(name: str, values: Any) -> Tensor:
@@ -112,7 +129,7 @@ def _check_q(q: Any, size: int) -> None:
     if not symmetric or torch.linalg.cholesky_ex(matrix).info != 0:
         raise ValueError("q must be finite, symmetric and positive definite.")
 
-# %% ../nbs/lib/barycenters.ipynb #2d90c535
+# %% ../nbs/lib/barycenters.ipynb #c051f9ab
 def barycenter(
     stats: Any,
     discrepancy: str = "squared",
@@ -134,7 +151,7 @@ def barycenter(
     for name, value, owner in (("q", q, "squared"), ("delta", delta, "huber")):
         if value is not None and discrepancy != owner:
             raise ValueError(f"{name} applies only to discrepancy={owner!r}, not {discrepancy!r}.")
-    if delta is not None and number("delta", delta) == 0:
+    if delta is not None and number("delta", delta, high=1e30) == 0:
         raise ValueError("delta must be above 0. For the limit at 0, use discrepancy='l1'.")
     stats = _real_tensor("stats", stats)
     if stats.ndim < 2 or stats.numel() == 0:

@@ -6,7 +6,9 @@
 __all__ = ['blocks', 'precise', 'mix', 'coordinate_median', 'huber_center', 'inner_products', 'geometric_median',
            'chebyshev_median']
 
-# %% ../nbs/lib/medians.ipynb #5de8dd7f
+# %% ../nbs/lib/medians.ipynb #01a14d3e
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -64,49 +66,48 @@ def huber_center(points: Tensor, weights: Tensor, delta: float) -> Tensor:
     """The Huber barycenter, exactly."""
     return torch.cat([_huber_block(block, weights, delta) for block in blocks(points)], dim=-1)
 
-# %% ../nbs/lib/medians.ipynb #b207ebbb
-def inner_products(points: Tensor, origin: Tensor | None = None) -> Tensor:
-    """The Gram matrices [B, G, G] of `points` as seen from `origin` [B, d], in float64."""
-    parts = map(precise, blocks(points))
-    if origin is not None:
-        starts = origin.split(blocks(points)[0].shape[-1], dim=-1)
-        parts = map(lambda part, start: part - precise(start)[:, None], parts, starts)  # noqa: C417
-    return torch.stack([part @ part.mT for part in parts]).sum(0)
+# %% ../nbs/lib/medians.ipynb #60903eef
+def inner_products(parts: Iterable[Tensor]) -> Tensor:
+    """The Gram matrices [B, G, G], in float64, of points given block by block."""
+    return torch.stack([part @ part.mT for part in map(precise, parts)]).sum(0)
 
-# %% ../nbs/lib/medians.ipynb #9a839db4
+# %% ../nbs/lib/medians.ipynb #b3cd9018
 def _newton_step(gram: Tensor, weights: Tensor, shares: Tensor, blur: float) -> Tensor:
-    eye = torch.eye(gram.shape[-1]).to(gram)
+    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     arms = shares[:, None] - eye  # row a: from point a to the estimate, as a mixture
     images = arms @ gram
     squares = (arms * images).sum(-1).clamp(min=0) + blur**2
     pull = weights * squares.rsqrt()
     hessian = (1 + 1e-9) * pull.sum(-1)[:, None, None] * eye - arms.mT @ ((pull / squares)[..., None] * images)
     step = -torch.linalg.solve_ex(hessian, mix(arms, pull)).result.nan_to_num(0, 0, 0)
-    lengths = torch.cat([gram.new_zeros(1), 0.5 ** torch.arange(36).to(gram)])[:, None]
+    lengths = torch.cat([gram.new_zeros(1), 0.5 ** torch.arange(36, device=gram.device)])[:, None]
     along, size = (images @ step[..., None]).mT, (mix(gram, step) * step).sum(-1)[:, None, None]
     trials = (squares[:, None] + 2 * lengths * along + lengths**2 * size).clamp(min=blur**2).sqrt()  # [B, length, G]
     losses = (trials * weights[:, None]).sum(-1)
     losses[:, 0] -= 1e-14  # on a tie, stay put
     return shares + lengths[losses.argmin(-1)] * step
 
-
+# %% ../nbs/lib/medians.ipynb #1621b488
 def geometric_median(points: Tensor, weights: Tensor) -> Tensor:
-    """The L2 barycenter. Its loss is within 1e-6 of the least, relative to the spread of the points."""
-    mean = mix(points, weights)
-    gram, weights = inner_products(points, mean), precise(weights)
+    """The L2 barycenter. Its loss is within 1e-6 of the least, relative to the widest gap between points."""
+    means = [mix(block, weights) for block in blocks(points)]
+    gram = inner_products(block - mean[:, None] for block, mean in zip(blocks(points), means))
     gram = gram / gram.amax((1, 2), keepdim=True).clamp(min=1e-300)
-    shares = weights
-    for blur in torch.logspace(-1, -7, 20).tolist() + [1e-7] * 4:
+    shares = weights = precise(weights)
+    for blur in _BLURS:
         shares = _newton_step(gram, weights, shares, blur)
-    parts = zip(blocks(points), mean.split(blocks(points)[0].shape[-1], dim=-1))
-    return mean + torch.cat([mix(part - start[:, None], shares) for part, start in parts], dim=-1)
+    return torch.cat([mean + mix(block - mean[:, None], shares) for block, mean in zip(blocks(points), means)], dim=-1)
 
-# %% ../nbs/lib/medians.ipynb #035e1ff6
+
+_BLURS = [max(0.1 / 2**step, 1e-7) for step in range(24)]
+
+# %% ../nbs/lib/medians.ipynb #c4df0f8a
 def _least_radii(gaps: Tensor, weights: Tensor) -> Tensor:
     present = (weights > 0).to(gaps)
     pairs = present[:, :, None] * present[:, None]
-    radii, duals = torch.ones_like(weights), weights[:, :, None] * weights[:, None]
-    for _ in range(30):
+    weights = weights.clamp(min=1e-9) * present  # or a radius could grow at next to no cost
+    radii, duals = torch.ones_like(weights), pairs / pairs.sum((1, 2), keepdim=True)
+    for _ in range(40):
         slack = radii[:, :, None] + radii[:, None] - gaps
         gap = (duals * slack).sum((1, 2), keepdim=True)
         barrier = pairs * (0.15 * gap).clamp(min=1e-10) / pairs.sum((1, 2), keepdim=True) / slack
@@ -117,16 +118,16 @@ def _least_radii(gaps: Tensor, weights: Tensor) -> Tensor:
         dual_step = barrier - duals - stiffness * slack_step
         radii = radii + _safe_length(slack, slack_step * pairs)[:, 0] * step
         duals = duals + _safe_length(duals, dual_step) * dual_step
-    return radii.masked_fill(weights == 0, torch.inf)
+    return radii
 
 
 def _safe_length(values: Tensor, step: Tensor) -> Tensor:
     """How much of `step`, at most all of it, keeps `values` positive."""
     return (0.95 * torch.where(step < 0, values / -step, 2).amin((1, 2), keepdim=True)).clamp(max=1)
 
-# %% ../nbs/lib/medians.ipynb #8bff9f3c
+# %% ../nbs/lib/medians.ipynb #17ff54f0
 def chebyshev_median(points: Tensor, weights: Tensor) -> Tensor:
-    """The L∞ barycenter. Its loss is within 1e-6 of the least, relative to the spread of the points."""
+    """The L∞ barycenter. Its loss is within 1e-6 of the least, relative to the widest gap between points."""
     gaps = points.new_zeros(*weights.shape, weights.shape[1])
     for block in blocks(points):
         for a in range(1, weights.shape[1]):
@@ -134,6 +135,6 @@ def chebyshev_median(points: Tensor, weights: Tensor) -> Tensor:
     gaps = precise(gaps + gaps.mT)
     spread = gaps.amax((1, 2), keepdim=True).clamp(min=1e-300)
     radii = (_least_radii(gaps / spread, precise(weights))[..., None] * spread).to(points)
-    radii = radii.masked_fill(weights[..., None] == 0, torch.inf)
+    radii = radii.masked_fill(weights[..., None] == 0, torch.inf)  # an absent group confines nothing
     inside = [mix(part, weights).clamp((part - radii).amax(1), (part + radii).amin(1)) for part in blocks(points)]
     return torch.cat(inside, dim=-1)
