@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CLASSES', 'read_cifar', 'cifar10s']
 
-# %% ../../nbs/lib/data/cifar.ipynb #3a5b13ca
+# %% ../../nbs/lib/data/cifar.ipynb #453cb779
 import pickle
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ import numpy as np
 import torch
 
 from .corruptions import corrupted, to_grey
+from .draws import ranks
 from .folders import image_files
-from .grouped import GroupedImages, ranks
+from .grouped import GroupedImages
 from .mnist import Split
 from .photos import Preparation, read_images
 from .sources import MissingDataset, cached, locate

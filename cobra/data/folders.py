@@ -12,9 +12,10 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-# %% ../../nbs/lib/data/folders.ipynb #c9c009cf
-_IMAGES = tuple(f".{end}" for end in "jpg jpeg jpe jfif png bmp gif tif tiff webp pbm pgm ppm pnm jp2 avif".split())
-_NOTES = tuple(f".{end}" for end in "txt md csv tsv json xml yaml yml xlsx db ini xmp aae".split())
+# %% ../../nbs/lib/data/folders.ipynb #94ed736a
+_COMMON = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+_IMAGES = (*_COMMON, ".jpe", ".jfif", ".pbm", ".pgm", ".ppm", ".pnm", ".jp2", ".avif")
+_NOTES = (".txt", ".md", ".csv", ".tsv", ".json", ".xml", ".yaml", ".yml", ".xlsx", ".db", ".ini", ".xmp", ".aae")
 _LITTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r", "readme", "license"}
 
 

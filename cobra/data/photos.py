@@ -58,7 +58,7 @@ def _pad(image: Image.Image, size: tuple[int, int], resample: Image.Resampling) 
 
 _FITS: dict[str, Callable[..., Image.Image]] = {"crop": ImageOps.fit, "pad": _pad, "stretch": Image.Image.resize}
 
-# %% ../../nbs/lib/data/photos.ipynb #a0c73496
+# %% ../../nbs/lib/data/photos.ipynb #7c7b93d4
 class Preparation:
     """Turn a PIL image upright and bring it to `size` and `channels`. None keeps what the image has."""
 
@@ -79,7 +79,7 @@ class Preparation:
             image = self.fit(image, self.size[::-1], self.resample)
         if self.channels:
             image = image.convert("L" if self.channels == 1 else "RGB")
-        return np.atleast_3d(image).transpose(2, 0, 1)
+        return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
 # %% ../../nbs/lib/data/photos.ipynb #23049314
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF")
