@@ -62,17 +62,21 @@ def encode(values: Any, what: str = "values") -> tuple[Tensor, list[str]]:
     position = {name: index for index, name in enumerate(names)}
     return torch.from_numpy(np.array([position[name] for name in spelled], dtype=np.int64)[codes]), names
 
-# %% ../../nbs/lib/data/names.ipynb #2e9ccc13
+# %% ../../nbs/lib/data/names.ipynb #d36e80ba
 def index_into(values: Any, names: Iterable[Any], what: str) -> tuple[Tensor, list[str]]:
     """Like `encode`, but with the given `names` in the given order. Some of them may go unused."""
-    order, distinct = encode(names, f"The list of names for {what}")
+    listed = _flat(names, f"The list of names for {what}")
+    order, distinct = encode(listed, f"The list of names for {what}")
     if len(order) != len(distinct):
         raise ValueError(f"The names for {what} must all differ, but {distinct[order.bincount().argmax()]!r} repeats.")
     known = [distinct[index] for index in order.tolist()]
     array = _flat(values, what)
     codes, found = encode(array, what)
-    by_name = len(array) > 0 and isinstance(array[0], str | bytes)
+    by_name = any(isinstance(value, str | bytes) for value in array[:1]) or not any(
+        isinstance(name, str) for name in listed
+    )
     position = {name if by_name else str(index): index for index, name in enumerate(known)}
     if unknown := [name for name in found if name not in position]:
-        raise ValueError(f"{what} holds {unknown[0]!r}. Accepted: 0 to {len(known) - 1}, or the names {known[:20]}.")
+        indices = "" if by_name else f"0 to {len(known) - 1}, or "
+        raise ValueError(f"{what} holds {unknown[0]!r}. Accepted: {indices}the names {known[:20]}.")
     return torch.tensor([position[name] for name in found], dtype=torch.int64, device="cpu")[codes], known

@@ -81,13 +81,15 @@ class Preparation:
             image = image.convert("L" if self.channels == 1 else "RGB")
         return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
-# %% ../../nbs/lib/data/photos.ipynb #23049314
+# %% ../../nbs/lib/data/photos.ipynb #897025da
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF")
 
 
 def _read(path: str, prepare: Preparation, origin: str) -> np.ndarray:
+    formats = [name for name in _FORMATS if name in Image.OPEN]
     try:
-        with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+        # Given a path, Pillow maps an uncompressed TIFF into memory, and then scrambles it if it is rotated.
+        with open(path, "rb") as file, Image.open(file, formats=formats) as image:
             if prepare.size:
                 image.draft(None, (4 * max(prepare.size),) * 2)
             return prepare(image)

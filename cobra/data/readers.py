@@ -74,14 +74,27 @@ class _Finder:
                 self.listings[folder].setdefault(_fold(name), []).append(name)
         return self.listings[folder]
 
-# %% ../../nbs/lib/data/readers.ipynb #7cd57693
+# %% ../../nbs/lib/data/readers.ipynb #2a3125af
+def _plain_number(value: str) -> str | None:
+    value = unicodedata.normalize("NFKC", value).lower().replace(",", ".")
+    if fields := re.fullmatch(r"(-?[0-9]+)(\.(0{1,2}|0{4,}))?", value):
+        return fields[1]
+    if re.fullmatch(r"-?[0-9](\.[0-9]+e[+-]?|e[+-])[0-9]{1,2}", value) and float(value).is_integer():
+        return str(int(float(value)))
+    return {"false": "0", "true": "1"}.get(value)
+
+# %% ../../nbs/lib/data/readers.ipynb #4e557186
+_STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+
+
 def _tidy(values: list[str], column: str, path: Path) -> list[str]:
-    distinct = sorted(set(values))
-    if all(re.fullmatch(r"-?[0-9]+([.,]0{1,2})?", value) for value in distinct):
-        return [re.split(r"[.,]", value)[0] for value in values]
+    plain = {value: _plain_number(value) or "" for value in set(values)}
+    if all(plain.values()):
+        return [plain[value] for value in values]
     first: dict[str, str] = {}
-    for value in (unicodedata.normalize("NFC", value) for value in distinct):
-        if (twin := first.setdefault(" ".join(value.casefold().split()), value)) != value:
+    for value in sorted({unicodedata.normalize("NFC", value) for value in plain}):
+        look = "".join(unicodedata.normalize("NFKC", value).casefold().translate(_STRAIGHT).split()).rstrip(".")
+        if (twin := first.setdefault(look, value)) != value:
             warnings.warn(f"{path}: {column!r} has both {twin!r} and {value!r}. They count as two.", stacklevel=2)
     return values
 

@@ -17,7 +17,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-# %% ../../nbs/lib/data/tables.ipynb #42698cb6
+# %% ../../nbs/lib/data/tables.ipynb #8df6713c
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,28 +32,39 @@ def _marked(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if even + odd > min(len(data), 4096) / 10:
+    if abs(even - odd) > min(len(data), 4096) / 10:  # NUL padding would fall on both alike
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
-# %% ../../nbs/lib/data/tables.ipynb #9257717e
+# %% ../../nbs/lib/data/tables.ipynb #68fc2c4c
+def _unmarked(data: bytes, path: Path) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError as error:
+        if not data.decode(errors="ignore").isascii():  # partly UTF-8, so cp1252 would garble that part
+            raise
+        text = data.decode("cp1252")
+        sample = text[max(0, error.start - 15) : error.start + 15]
+        warnings.warn(f"{path} was read as cp1252. If {sample!r} looks wrong, pass encoding=.", stacklevel=2)
+        return text
+
+# %% ../../nbs/lib/data/tables.ipynb #6c0a9b6f
+_INVISIBLE = re.compile(r"[\ufeff\u200b\x00\x1a]|\x1b\[[0-9;]*m")
+
+
 def _read_text(path: Path, encoding: str | None) -> str:
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
         raise ValueError(f"{path} is a workbook, an archive or a Parquet file. Save it as CSV, or unpack it.")
-    chosen = encoding or _marked(data)
     try:
-        try:
-            return data.decode(chosen or "utf-8").replace("\ufeff", "")
-        except UnicodeDecodeError as error:
-            if chosen:
-                raise
-            text = data.decode("cp1252")
-            sample = text[max(0, error.start - 15) : error.start + 15]
-            warnings.warn(f"{path} was read as cp1252. If {sample!r} looks wrong, pass encoding=.", stacklevel=2)
-            return text
-    except (UnicodeDecodeError, LookupError) as error:
-        raise ValueError(f"{path} cannot be decoded ({error}). Save it as UTF-8, or pass its encoding=.") from None
+        chosen = encoding or _marked(data)
+        return _INVISIBLE.sub("", data.decode(chosen) if chosen else _unmarked(data, path))
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Accepted: Python's codecs, such as 'cp1251'.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        problem = f"byte {error.object[error.start]:#x} is not {chosen or 'UTF-8'}"
+        raise ValueError(f"{path}, line {line}: {problem}. Save the file as UTF-8, or pass encoding=.") from None
 
 # %% ../../nbs/lib/data/tables.ipynb #764b1d52
 def _key(name: str) -> str:
@@ -85,7 +96,7 @@ def _position(header: list[str], column: str, path: Path) -> int:
         raise ValueError(f"{path} has {len(matches)} columns called {column!r}. Rename all but one.")
     return matches[0]
 
-# %% ../../nbs/lib/data/tables.ipynb #de6b5a94
+# %% ../../nbs/lib/data/tables.ipynb #c59f5080
 def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """The number and the trimmed cells of each row that is not blank, from line `start` on."""
     padding = re.compile(
@@ -97,17 +108,17 @@ def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[i
         for number, row in enumerate(
             csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), start + 1
         ):
-            if any(cells := [cell.replace("\u200b", "").strip() for cell in row]):
+            if any(cells := [cell.strip() for cell in row]):
                 yield number, cells
     except csv.Error as error:
         raise ValueError(f"{path}, row {number + 1}: {error}. Look for a stray quote.") from None
 
-# %% ../../nbs/lib/data/tables.ipynb #b5a2bdfb
+# %% ../../nbs/lib/data/tables.ipynb #b0906304
 def read_columns(path: Path, columns: Sequence[str], encoding: str | None = None) -> tuple[list[int], list[list[str]]]:
     """The row numbers of a CSV file, and the values in each of `columns`."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no CSV file {path}.")
-    if not (text := _read_text(path, encoding).rstrip("\x1a")).strip():
+    if not (text := _read_text(path, encoding)).strip():
         raise ValueError(f"{path} is empty. Expected a header with {', '.join(columns)}, then a row for each image.")
     rows = _rows(text, *_find_header(text, columns, path), path)
     _, header = next(rows)
@@ -122,7 +133,7 @@ def read_columns(path: Path, columns: Sequence[str], encoding: str | None = None
             raise ValueError(f"{path}, row {number}: {sizes}. Put quotes around a value that holds the delimiter.")
         for column, position, collected in zip(columns, positions, values):
             if position >= len(cells) or not cells[position]:
-                raise ValueError(f"{path}, row {number}: {column!r} is empty. Fill it in, or delete the row.")
+                raise ValueError(f"{path}, row {number}: {column!r} is empty in {cells[:8]}. Fill or delete the row.")
             collected.append(cells[position])
         numbers.append(number)
     if not numbers:
