@@ -25,7 +25,7 @@ from .recipes import Recipe
 from .runtime import Device
 from .sampling import Normalization
 
-# %% ../nbs/lib/api.ipynb #e90ca890
+# %% ../nbs/lib/api.ipynb #561f296c
 _MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
 
 
@@ -38,19 +38,20 @@ def _recipe_for(
 ) -> Recipe:
     base = Recipe(profile="fast") if init is None else init.recipe
     names = {key: getattr(base, key) if value is None else _name(value) for key, value in chosen.items()}
-    method = [names[key] for key in ("backbone", "objective", "profile")]
-    if init is not None and method == [base.backbone, base.objective, base.profile]:
+    side = min(train.images.shape[2:])
+    if init is not None and all(names[key] == getattr(base, key) for key in ("backbone", "objective", "profile")):
         recipe = base.replace(**names, **overrides)
     else:
         kept = {} if init is None else {"factor": base.factor}
-        recipe = make_recipe(
-            *method, names["ipc"], min(train.images.shape[2:]), network=names["network"], **kept | overrides
-        )
-    whole("factor", recipe.factor, 1, min(train.images.shape[2:]) // 2 or 1)
+        settings = {"network": names["network"], **kept, **overrides}
+        recipe = make_recipe(names["backbone"], names["objective"], names["profile"], names["ipc"], side, **settings)
+    if recipe.eval_lr is None and recipe.backbone != "mtt":
+        raise ValueError("eval_lr=None asks for the learned step size, but only the backbone MTT learns one.")
+    whole("factor", recipe.factor, 1, max(1, side // 2))
     values = len(train.class_names) * recipe.ipc * recipe.factor**2 * train.images.shape[1:].numel()
     if values > _MOST_SYNTHETIC_VALUES:
         raise ValueError(
-            f"The synthetic set would hold {values:,} values; the limit is {_MOST_SYNTHETIC_VALUES:,}. Lower ipc or factor."
+            f"The synthetic set would hold {values:,} values, over {_MOST_SYNTHETIC_VALUES:,}. Lower ipc or factor."
         )
     return recipe
 
@@ -71,7 +72,7 @@ def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.T
         return images
     return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
 
-# %% ../nbs/lib/api.ipynb #f648c8d3
+# %% ../nbs/lib/api.ipynb #9c2947e2
 def distill(
     train: GroupedImages,
     ipc: int | None = None,
@@ -93,9 +94,7 @@ def distill(
     `checkpoint`, a file name, the same call resumes after a crash.
     """
     if not isinstance(train, GroupedImages) or not len(train):
-        raise ValueError(
-            f"train must be a GroupedImages with images, such as cobra.load(name)[0], not {type(train).__name__}."
-        )
+        raise ValueError(f"train must be a GroupedImages with images, like cobra.load(name)[0], not {train!r:.60}.")
     if not isinstance(init, Distilled | None):
         raise ValueError(f"init must be a Distilled, such as Distilled.load(path), not {type(init).__name__}.")
     chosen = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile, "network": network}

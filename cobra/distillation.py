@@ -46,7 +46,7 @@ def _starting_images(real: RealImages, recipe: Recipe, rng: np.random.Generator)
         classes.append(encode(images, factor))
     return torch.cat(classes)
 
-# %% ../nbs/lib/distillation.ipynb #16943c23
+# %% ../nbs/lib/distillation.ipynb #c0697612
 class Distillation:
     """A run in progress."""
 
@@ -119,7 +119,7 @@ class Distillation:
             suspects += ["step_size", "step_size_lr"] * (step_size is not None)
             advice = " or ".join(f"{name} (now {getattr(recipe, name):g})" for name in suspects)
             raise FloatingPointError(
-                f"The loss or the pixels stopped being finite in iteration {finite + 1} of {recipe.iterations}. Lower {advice}."
+                f"The loss or the pixels stopped being finite in iteration {finite + 1}. Lower {advice}."
             )
 
     def continue_from(self, images: Tensor, step_size: float | None) -> None:

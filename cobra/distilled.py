@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Distilled']
 
-# %% ../nbs/lib/distilled.ipynb #5ce15c91
+# %% ../nbs/lib/distilled.ipynb #87662664
 import base64
 import html
 import io
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../nbs/lib/distilled.ipynb #303e80d2
+# %% ../nbs/lib/distilled.ipynb #132355a8
 @dataclass(eq=False, repr=False)
 class Distilled(Dataset[tuple[Tensor, int]]):
     """A distilled dataset. Its items are (normalised image, label)."""
@@ -53,9 +54,12 @@ class Distilled(Dataset[tuple[Tensor, int]]):
             )
         if self.labels.dtype != torch.int64 or self.labels.tolist() != [row // ipc for row in range(len(images))]:
             raise ValueError(f"labels must be int64 and sorted, with {ipc} of each of the {classes} classes.")
-        if not all(isinstance(name, str) for name in self.class_names) or len(set(self.class_names)) != classes:
-            raise ValueError("class_names must be strings that all differ.")
-        if not len(self.mean) == len(self.std) == images.shape[1]:
+        if (
+            not isinstance(self.class_names, list)
+            or len({n for n in self.class_names if isinstance(n, str)}) != classes
+        ):
+            raise ValueError("class_names must be a list of strings that all differ.")
+        if not np.shape(self.mean) == np.shape(self.std) == (images.shape[1],):
             raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
         if not images.isfinite().all():
             raise ValueError("images must be finite.")
@@ -105,7 +109,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], run: int | None = None) -> "Distilled":
-        """Read a file from `save`, or a `res_*.pt` of the paper's authors. `run` picks one of several sets in the latter."""
+        """Read a file from `save`, or a `res_*.pt` of the paper's authors, in which `run` picks one of several sets."""
         file = Path(path).expanduser()
         if not file.is_file():
             raise FileNotFoundError(f"There is no file {file}.")
@@ -115,7 +119,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
             raise ValueError(f"{file} holds one set, so leave out run=.")
         try:
             return cls(**(read_authors(file, run) if is_zip else read(file)))
-        except ValueError as error:
+        except (ValueError, TypeError) as error:
             raise ValueError(f"Cannot load {file}: {error}") from None
 
     def __repr__(self) -> str:

@@ -82,7 +82,7 @@ def train_network(
         )
     return model, runtime
 
-# %% ../nbs/lib/evaluation.ipynb #11621079
+# %% ../nbs/lib/evaluation.ipynb #57bc8797
 def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np.ndarray:
     if not isinstance(train, Distilled | GroupedImages) or not len(train):
         raise ValueError(
@@ -92,7 +92,7 @@ def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np
         raise ValueError(f"test must be a GroupedImages with images, not {type(test).__name__}.")
     if test.images.shape[1:] != train.images.shape[1:]:
         raise ValueError(
-            f"Test images must have the training shape {list(train.images.shape[1:])}, not {list(test.images.shape[1:])}."
+            f"Test images must have shape {list(train.images.shape[1:])}, not {list(test.images.shape[1:])}."
         )
     position = {name: index for index, name in enumerate(train.class_names)}
     used = [test.class_names[label] for label in test.labels.unique().tolist()]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from .data.names import encode
 
-# %% ../nbs/lib/metrics.ipynb #9c440bd0
+# %% ../nbs/lib/metrics.ipynb #c8ecc3ca
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """How accurate and how fair some predictions are, in percent."""
@@ -32,7 +32,8 @@ class Report:
         return [(self.recall.index[y], self.recall.columns[a]) for y, a in np.argwhere(self.recall.isna().to_numpy())]
 
     def __repr__(self) -> str:
-        text = f"accuracy {self.accuracy:.1f}, EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f}), mean EOD {self.eod_mean:.1f}"
+        text = f"accuracy {self.accuracy:.1f}, EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f})"
+        text += f", mean EOD {self.eod_mean:.1f}"
         if empty := [f"({label}, {group})" for label, group in self.empty_cells]:
             more = f" and {len(empty) - 8} more" if len(empty) > 8 else ""
             text += f"; left out for lack of a test image: {', '.join(empty[:8])}{more}"
@@ -52,7 +53,7 @@ def _floor(hits: np.ndarray, sizes: np.ndarray, shuffles: int = 2000) -> float:
             worst = np.maximum(worst, np.ptp(recall, axis=1))
     return 100 * float(worst.mean())
 
-# %% ../nbs/lib/metrics.ipynb #4fdd892f
+# %% ../nbs/lib/metrics.ipynb #d6b66e52
 _MOST_CELLS = 10_000_000
 
 
@@ -89,7 +90,7 @@ def fairness(labels: Any, predictions: Any, groups: Any) -> Report:
     numeric = [all(name.lstrip("-").isdigit() for name in names) for names in (classes, predicted)]
     if numeric[0] != numeric[1] and not set(classes) & set(predicted):
         raise ValueError(
-            f"labels are like {classes[0]!r} but predictions like {predicted[0]!r}. Give both as names or both as integers."
+            f"labels are like {classes[0]!r} but predictions like {predicted[0]!r}. Give both in the same form."
         )
     as_label = pd.Index(classes).get_indexer(predicted)[p.numpy()]
     return report_of(y.numpy(), as_label == y.numpy(), a.numpy(), classes, group_names)

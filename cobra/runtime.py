@@ -78,7 +78,7 @@ def _can_compile(device: torch.device, dtype: torch.dtype, width: int) -> bool:
         return False
     return True
 
-# %% ../nbs/lib/runtime.ipynb #79a4c2d4
+# %% ../nbs/lib/runtime.ipynb #fe57b0da
 _WORTH_COMPILING = 2e9  # about five seconds saved on two cores, which is what loading the kernels costs
 _CPU_CHUNK_BYTES = 7 << 20
 
@@ -118,7 +118,9 @@ class Runtime:
         return network.to(self.device, torch.float32)
 
     def autocast(self) -> AbstractContextManager[Any]:
-        return torch.autocast(self.device.type, self.dtype) if self.dtype != torch.float32 else nullcontext()
+        if self.dtype == torch.float32:
+            return nullcontext()
+        return torch.autocast(self.device.type, self.dtype, cache_enabled=False)  # a cache would outlive weight updates
 
     @contextmanager
     def seeded(self, *keys: int) -> Iterator[np.random.Generator]:
@@ -126,6 +128,7 @@ class Runtime:
         rng = np.random.default_rng([len(keys), *keys])
         seed, gpus = int(rng.integers(2**63)), [self.device.index] if self.device.type == "cuda" else []
         with torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+            stack.enter_context(torch.autocast("cuda" if gpus else "cpu", enabled=False))
             torch.default_generator.manual_seed(seed)
             for gpu in gpus:
                 torch.cuda.default_generators[gpu].manual_seed(seed)

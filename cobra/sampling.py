@@ -31,7 +31,7 @@ class Normalization:
         """To the 0-1 scale, unclipped."""
         return images * self.std + self.mean
 
-# %% ../nbs/lib/sampling.ipynb #29ef196d
+# %% ../nbs/lib/sampling.ipynb #92427285
 class RealImages:
     """A training set on the device, indexed by class and group."""
 
@@ -58,7 +58,7 @@ class RealImages:
         """Up to `size` different images of one class, as indices for each group. By group, each gets at least one."""
         counts = self.counts[label]
         if by_group:
-            sizes = np.minimum(counts, max(1, size // np.count_nonzero(counts)))
+            sizes = np.minimum(counts, max(1, size // int(np.count_nonzero(counts))))
         else:
             sizes = rng.multivariate_hypergeometric(counts, min(size, counts.sum()))
         return [rng.choice(self.cell(label, group), n, replace=False) for group, n in enumerate(sizes)]

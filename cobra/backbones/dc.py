@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GradientMatching']
 
-# %% ../../nbs/lib/backbones/dc.ipynb #0d6e2158
+# %% ../../nbs/lib/backbones/dc.ipynb #24135d73
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
+from torch.nn.grad import conv2d_weight
 
 from .matching import Batch, MeanMatching
 from ..recipes import Recipe
 
-# %% ../../nbs/lib/backbones/dc.ipynb #2a7d8c36
+# %% ../../nbs/lib/backbones/dc.ipynb #feb053c0
 def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tensor) -> Tensor:
     """The gradient for `layer.weight` that these images cause, as [output units, inputs]."""
     if len(inputs) == 0:
@@ -29,9 +30,9 @@ def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tenso
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         inputs, padding = F.pad(inputs, layer._reversed_padding_repeated_twice, mode), 0
     geometry = (layer.stride, padding, layer.dilation, layer.groups)
-    return nn.grad.conv2d_weight(inputs, layer.weight.shape, errors, *geometry).permute(0, 2, 3, 1).flatten(1).float()
+    return conv2d_weight(inputs, layer.weight.shape, errors, *geometry).permute(0, 2, 3, 1).flatten(1).float()
 
-# %% ../../nbs/lib/backbones/dc.ipynb #7bf50761
+# %% ../../nbs/lib/backbones/dc.ipynb #9a9398a4
 class GradientMatching(MeanMatching):
     @staticmethod
     def passes(recipe: Recipe) -> float:
@@ -40,7 +41,7 @@ class GradientMatching(MeanMatching):
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
         differentiable, calls = batch.images.requires_grad, []
 
-        def note(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        def note(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
             calls.append((layer, inputs[0].to(output.dtype), get_gradient_edge(output)))  # outlives an in-place ReLU
 
         layers = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]

@@ -43,7 +43,7 @@ class Batch:
         member = self.rows == np.arange(self.rows[-1] + 1)[:, None]
         return (send(member, values.device) * self.weights) @ values.float()
 
-# %% ../../nbs/lib/backbones/matching.ipynb #e461693e
+# %% ../../nbs/lib/backbones/matching.ipynb #19aed30e
 _KEPT_VALUES = 2**27  # of first-layer feature maps: 1,024 images at 32 px
 _BLOCK_VALUES = 2**27  # of real pixels and group statistics
 
@@ -87,7 +87,7 @@ class MeanMatching(Backbone):
             loss += part.detach()
 
         assert synthetic.grad is not None
-        grads = []
+        grads: list[Tensor] = []
         for span, chunk in batch.chunks(self.runtime.chunk):
             pixels, sums = graphs.pop(0) if keep else self._measure_flat(network, chunk, graph=True)
             grads += torch.autograd.grad(sums, pixels, synthetic.grad[span])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['validation_split']
 
-# %% ../../nbs/lib/experiments/validation.ipynb #cb3553e7
+# %% ../../nbs/lib/experiments/validation.ipynb #ed56fc1a
 import os
 
 import numpy as np
@@ -14,7 +14,8 @@ from ..checks import one_of
 from ..data.benchmarks import DATASETS, load
 from ..data.cifar import cifar10s, read_cifar
 from ..data.colored import colored
-from ..data.grouped import GroupedImages, ranks
+from ..data.draws import ranks
+from ..data.grouped import GroupedImages
 from ..data.mnist import Split, read_digits, read_fashion
 from ..data.sources import data_root
 

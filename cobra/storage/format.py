@@ -37,7 +37,7 @@ def write(path: Path, fields: dict[str, Any]) -> None:
     with atomic(path) as partial:
         partial.write_bytes(save(tensors, {"cobra": json.dumps(header)}))
 
-# %% ../../nbs/lib/storage/format.ipynb #4751dfba
+# %% ../../nbs/lib/storage/format.ipynb #24ada772
 def read(path: Path) -> dict[str, Any]:
     """The fields of the `Distilled` in a file."""
     try:
@@ -46,9 +46,8 @@ def read(path: Path) -> dict[str, Any]:
                 raise ValueError("it is a safetensors file, but not a distilled set saved by cobra.")
             header = json.loads(file.metadata()["cobra"])
             if header["format_version"] > VERSION:
-                raise ValueError(
-                    f"it has format version {header['format_version']}, and this cobra reads up to {VERSION}. Upgrade cobra-distill."
-                )
+                found = header["format_version"]
+                raise ValueError(f"its format version is {found}, and we read up to {VERSION}. Upgrade cobra-distill.")
             images, labels = (file.get_tensor(name).clone() for name in ("images", "labels"))
         if _checksum(images) != header["images_sha256"]:
             raise ValueError("it is damaged: the images do not match their checksum.")

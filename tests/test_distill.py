@@ -1,0 +1,330 @@
+"""`distill` and `evaluate`, as users call them."""
+
+import itertools
+import random
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import cobra
+from cobra.backbones import experts
+from cobra.barycenters import DISCREPANCIES
+from cobra.distillation import Distillation
+from cobra.profiles import BACKBONES, PROFILES, make_recipe
+
+NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
+
+
+def smoke(data, ipc=2, backbone="dm", objective="cobra", **settings):
+    return cobra.distill(data, ipc, backbone, objective, "smoke", **settings)
+
+
+def noise(shape, classes=2, per_class=6):
+    rows = torch.arange(classes * per_class)
+    images = torch.randint(256, (len(rows), *shape), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
+    return cobra.GroupedImages(images, rows // per_class, rows % 2)
+
+
+def moves(data, **settings):
+    return not torch.equal(smoke(data, **settings).images, smoke(data, **settings, iterations=0).images)
+
+
+def test_cobra_is_fairer_and_more_accurate_than_vanilla():
+    train, test = cobra.load("cmnist-fg")
+    budget = {"iterations": 30, "width": 16, "eval_width": 16, "eval_steps": 150, "compile": False}
+    vanilla, fair = (
+        cobra.evaluate(cobra.distill(train, objective=name, **budget), test) for name in ("vanilla", "cobra")
+    )
+    assert vanilla.eod > 95 and fair.eod < 70 and fair.accuracy > vanilla.accuracy + 30
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_a_seed_fixes_the_result(uneven, backbone):
+    first, again, other = (smoke(uneven, backbone=backbone, seed=seed) for seed in (1, 1, 2))
+    assert torch.equal(first.images, again.images) and not torch.equal(first.images, other.images)
+    assert cobra.evaluate(first, uneven).recall.equals(cobra.evaluate(again, uneven).recall)
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_vanilla_never_sees_groups(uneven, backbone, profile):
+    relabelled = uneven.replace(groups=torch.arange(len(uneven)) % 3)
+    tiny = {"iterations": 1, "outer_steps": 1, "width": 4, "real_batch": 5, "start_epochs": 1, "expert_span": 1}
+    tiny |= {"student_steps": 1, "expert_steps": 1, "sampling": "group", "start": "balanced"}
+    a, b = (cobra.distill(data, 2, backbone, "vanilla", profile, **tiny) for data in (uneven, relabelled))
+    assert torch.equal(a.images, b.images)
+
+
+@pytest.mark.parametrize(("backbone", "discrepancy"), list(itertools.product(BACKBONES, DISCREPANCIES[1:])))
+def test_every_backbone_takes_every_barycenter(uneven, backbone, discrepancy):
+    default, other = (
+        smoke(uneven, backbone=backbone, discrepancy=d, optimizer="sgd") for d in ("squared", discrepancy)
+    )
+    if discrepancy != "huber":  # which equals the mean while all residuals are small
+        assert not torch.equal(default.images, other.images)
+    assert other.recipe.discrepancy == discrepancy and moves(uneven, backbone=backbone, discrepancy=discrepancy)
+
+
+@pytest.mark.parametrize("ipc", [1, 7, 200])
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_any_ipc_works_even_above_the_class_size(backbone, ipc):
+    small = smoke(noise((1, 8, 8)), ipc, backbone, iterations=1)
+    assert len(small.images.flatten(1).unique(dim=0)) == 2 * ipc
+    assert make_recipe(backbone, "cobra", "paper", ipc).ipc == ipc
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_a_single_group_gives_all_objectives_one_result(uneven, backbone):
+    single = uneven.replace(groups=[0] * len(uneven), group_names=["all"])
+    same = {"sampling": "class", "start": "random", "optimizer": "sgd", "precision": "fp32", "backbone": backbone}
+    vanilla, *others = (smoke(single, objective=name, **same).images for name in ("vanilla", "fairdd", "cobra"))
+    assert all(torch.allclose(vanilla, other, atol=1e-4) for other in others)
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_any_backbone_takes_a_factor(uneven, backbone):
+    small = smoke(uneven, backbone=backbone, factor=3)
+    assert small.images.shape == (6, 3, 16, 24) and len(small) == len(list(small)) == 54
+    assert [label for _, label in small] == [0] * 18 + [1] * 18 + [2] * 18
+
+
+@pytest.mark.parametrize(("network", "backbone"), list(itertools.product(NETWORKS, ["dm", "dc", "cafe", "mtt"])))
+def test_every_network_distils_and_evaluates(network, backbone):
+    data = noise((1, 33, 40) if backbone in ("dm", "mtt") else (3, 32, 32))
+    assert moves(data, ipc=1, backbone=backbone, network=network, student_steps=1)
+    assert cobra.evaluate(smoke(data, iterations=0), data, network, eval_steps=1).recall.shape == (2, 2)
+
+
+class Own(nn.Module):
+    """With habits of users' networks: `view`, in-place ReLU, batch norm, dropout, "same" padding, a shared layer."""
+
+    def __init__(self, channels, classes, size):
+        super().__init__()
+        self.conv = nn.Conv2d(channels, 4, 3, padding="same", padding_mode="reflect")
+        self.rest = nn.Sequential(nn.ReLU(inplace=True), nn.BatchNorm2d(4), nn.Dropout(0.1))
+        self.twice, self.head = nn.Conv2d(4, 4, 1), nn.Linear(4 * size[0] * size[1], classes)
+
+    def forward(self, x):
+        return self.head(self.twice(self.twice(self.rest(self.conv(x)))).view(len(x), -1))
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_a_users_network(uneven, backbone):
+    assert moves(uneven, backbone=backbone, network=Own)
+    small = smoke(uneven, backbone=backbone, network=Own)
+    assert small.recipe.network == "custom:Own"
+    assert (
+        cobra.evaluate(
+            small, uneven, lambda: Own(3, 3, (16, 24)), eval_steps=60, eval_augment=False, eval_lr=0.01
+        ).accuracy
+        > 34
+    )
+
+
+def test_the_guides_new_objective_runs():
+    page = (Path(__file__).parents[1] / "nbs/guide/extending.md").read_text()
+    scope = {}
+    for code in re.findall(r"```python\n(.*?)```", page, re.S):
+        exec(code, scope)
+    assert [small.recipe.backbone for small in scope["sets"]] == ["dm", "dc"]
+    for small in scope["sets"]:
+        assert small.recipe.objective == "custom:worst_group"
+        same_but_cobra = cobra.distill(scope["train"], **vars(small.recipe) | {"objective": "cobra"})
+        assert not torch.equal(small.images, same_but_cobra.images)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"ipc": 0}, "at least 1"),
+        ({"ipc": 2.5}, "whole number"),
+        ({"ipc": 10**7}, "Lower ipc"),
+        ({"backbone": "DM"}, "Accepted: dc, dm, cafe, idc, mtt"),
+        ({"objective": "fair"}, "Accepted: vanilla, fairdd, cobra"),
+        ({"objective": 0}, "objective"),
+        ({"profile": "quick"}, "Accepted: paper, fast, smoke"),
+        ({"iteration": 5}, "Did you mean 'iterations'"),
+        ({"lr": -1}, "lr must be"),
+        ({"augment": "false"}, "Accepted: True, False"),
+        ({"discrepancy": "l3"}, "Accepted: squared"),
+        ({"factor": 9}, "from 1 to 8"),
+        ({"seed": -1}, "seed"),
+        ({"device": "gpu"}, "Accepted: auto, cpu"),
+        ({"network": "lenet"}, "Accepted: convnet"),
+        ({"network": "vgg11"}, "at least 32 x 32"),
+        ({"network": nn.Linear(1, 1)}, "builds a new module"),
+        ({"network": lambda: nn.Linear(5, 3)}, "must map images"),
+        ({"network": lambda: Own(3, 7, (16, 24))}, "3 logits"),
+        ({"init": "digits.safetensors"}, "Distilled.load"),
+        ({"eval_lr": None}, "only .* MTT"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(uneven, monkeypatch, settings, message):
+    monkeypatch.setattr(Distillation, "iterate", lambda self: pytest.fail("work has started"))
+    with pytest.raises(ValueError, match=message):
+        cobra.distill(uneven, **settings)
+
+
+def test_other_mistakes_are_named(uneven):
+    small = smoke(uneven)
+    mistakes = {
+        "GroupedImages": lambda: cobra.distill((uneven, uneven)),
+        "none of: b": lambda: smoke(uneven.subset(uneven.labels != 1)),
+        "one loss per class": lambda: smoke(uneven, objective=lambda real, distance: distance(real.each())),
+        "must have shape": lambda: cobra.evaluate(small, noise((3, 8, 8))),
+        "class '0', which training lacks": lambda: cobra.evaluate(small, noise((3, 16, 24))),
+        "Accepted: eval_epochs": lambda: cobra.evaluate(small, uneven, epochs=3),
+        "init has ipc 2": lambda: cobra.distill(uneven, ipc=3, init=small),
+    }
+    for message, call in mistakes.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+def test_divergence_names_the_iteration_and_the_setting(uneven, backbone):
+    with pytest.raises(FloatingPointError, match=r"iteration \d\. Lower lr \(now 3e\+38\)"):
+        smoke(uneven, backbone=backbone, optimizer="sgd", lr=3e38, iterations=9, distance="squared")
+
+
+def test_a_diverged_evaluation_gives_no_report(uneven):
+    with pytest.raises(FloatingPointError, match="Lower eval_lr"):
+        cobra.evaluate(smoke(uneven), uneven, eval_lr=1e30)
+
+
+def test_train_and_test_are_matched_by_name(digits):
+    train, test = digits
+    small, kept = smoke(train, 5, eval_steps=30), test.subset((test.labels >= 2) & (test.groups != 4))
+    names = [kept.class_names[y] for y in kept.labels], [kept.group_names[a] for a in kept.groups]
+    renumbered = cobra.GroupedImages(kept.images, *names, class_names=list("98765432"))
+    ours, expected = cobra.evaluate(small, renumbered), cobra.evaluate(small, kept)
+    assert ours.accuracy == expected.accuracy > 15 and ours.eod == expected.eod
+    assert ("0", "red") in ours.empty_cells
+
+
+def test_init_continues_from_a_set(uneven):
+    small = smoke(uneven, backbone="mtt", factor=2)
+    same = cobra.distill(uneven, init=small, iterations=0)
+    assert torch.equal(same.images, small.images) and same.step_size == small.step_size
+    assert cobra.distill(uneven, init=small).recipe == small.recipe
+    assert cobra.distill(uneven, backbone="dm", init=small).factor == 2
+    names = [uneven.class_names[y] for y in uneven.labels]
+    reordered = uneven.replace(labels=names, class_names=["c", "b", "a"], mean=0.2, std=0.7)
+    moved = cobra.distill(reordered, init=small, iterations=0)
+    assert torch.allclose(moved.pictures()[:8], small.pictures()[-8:], atol=1e-5)
+
+
+@pytest.mark.parametrize("backbone", ["dc", "mtt"])
+def test_a_resumed_run_ends_like_an_unbroken_one(uneven, tmp_path, monkeypatch, backbone):
+    settings = {"backbone": backbone, "iterations": 4}
+    unbroken, iterate, ran = smoke(uneven, **settings), Distillation.iterate, []
+
+    def crash_once(self):
+        ran.append(self.done)
+        if ran == [0, 1, 2]:
+            raise KeyboardInterrupt
+        iterate(self)
+
+    monkeypatch.setattr(cobra.checkpoints, "_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(Distillation, "iterate", crash_once)
+    with pytest.raises(KeyboardInterrupt):
+        smoke(uneven, **settings, checkpoint=tmp_path / "run")
+    resumed = smoke(uneven, **settings, checkpoint=tmp_path / "run")
+    assert ran == [0, 1, 2, 2, 3] and torch.equal(resumed.images, unbroken.images)
+    assert resumed.step_size == unbroken.step_size
+
+
+def test_a_checkpoint_never_overwrites_another_file(uneven, tmp_path):
+    (path := tmp_path / "thesis.tex").write_text("years of work")
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        smoke(uneven, checkpoint=path)
+    assert path.read_text() == "years of work"
+
+
+def test_experts_are_cached_and_rebuilt_when_damaged(uneven, tmp_path, monkeypatch):
+    monkeypatch.setenv("COBRA_CACHE", str(tmp_path))
+    trained, train = [], experts.Experts._train
+    monkeypatch.setattr(experts.Experts, "_train", lambda self, expert: trained.append(expert) or train(self, expert))
+    first = smoke(uneven, backbone="mtt")
+    smoke(uneven, 3, "mtt", "fairdd", seed=5)
+    assert len(trained) == 1
+    (file,) = tmp_path.rglob("*.safetensors")
+    file.write_bytes(file.read_bytes()[:-9])
+    assert torch.equal(smoke(uneven, backbone="mtt").images, first.images) and len(trained) == 2
+    smoke(uneven.replace(images=255 - uneven.images), backbone="mtt")
+    assert len(trained) == 3
+
+
+def test_the_step_size_stays_positive_and_drives_the_evaluation(uneven):
+    small = smoke(uneven, backbone="mtt", step_size=0.5, step_size_lr=5.0, iterations=1, eval_lr=None)
+    assert 0 < small.step_size < 1e-5
+    learned, given = (
+        cobra.evaluation.train_network(small, small.recipe.replace(eval_lr=lr))[0] for lr in (None, small.step_size)
+    )
+    assert torch.equal(learned.head.weight, given.head.weight)
+
+
+def test_mtt_keeps_no_activations_between_student_steps(uneven):
+    def most_saved(steps):
+        live, peak = [0], [0]
+
+        class Saved:
+            def __init__(self, tensor):
+                self.tensor = tensor.detach()
+                live[0] += tensor.numel()
+                peak[0] = max(peak[0], live[0])
+
+            def __del__(self):
+                live[0] -= self.tensor.numel()
+
+        with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.tensor):
+            smoke(uneven, backbone="mtt", student_steps=steps, iterations=1, augment=False)
+        return peak[0]
+
+    smoke(uneven, backbone="mtt", augment=False)  # trains the experts
+    assert most_saved(12) < 1.1 * most_saved(3)
+
+
+def test_cobra_sends_as_many_images_through_the_network_as_vanilla(digits, monkeypatch):
+    forward, seen = cobra.networks.ConvNet.embed, []
+    monkeypatch.setattr(cobra.networks.ConvNet, "embed", lambda self, x: seen.append(len(x)) or forward(self, x))
+    for backbone in ("dm", "dc"):
+        calls = []
+        for objective in ("vanilla", "cobra"):
+            seen.clear()
+            smoke(digits[0], backbone=backbone, objective=objective, sampling="class", real_batch=50)
+            calls.append(list(seen))
+        assert calls[0] == calls[1] != []
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_global_state_is_left_alone(uneven, compiled):
+    def state():
+        settings = (
+            torch.get_num_threads(),
+            torch.get_default_dtype(),
+            torch.is_grad_enabled(),
+            torch.backends.cudnn.benchmark,
+        )
+        settings += (torch.get_float32_matmul_precision(), torch.are_deterministic_algorithms_enabled())
+        return random.getstate(), repr(np.random.get_state()), torch.get_rng_state().tolist(), settings
+
+    before = state()
+    for backbone in ("dc", "mtt"):
+        cobra.evaluate(
+            smoke(uneven, backbone=backbone, width=16, eval_width=16, precision="fp32", compile=compiled), uneven
+        )
+    assert state() == before
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")])
+def test_the_callers_mode_does_not_matter(uneven, mode):
+    expected = smoke(uneven, backbone="dc")
+    with mode():
+        small = smoke(uneven, backbone="dc")
+        report = cobra.evaluate(small, uneven)
+    assert torch.equal(small.images, expected.images) and report.accuracy == cobra.evaluate(expected, uneven).accuracy
