@@ -61,7 +61,7 @@ def _double_backward(
     dg = (r * k).flatten(0, 4).sum(0) * x[0, ..., 0].numel()
     return dx.to(x.dtype), dg, _pool(torch.where(is_open, g * r * pa + p * u + q, 0)).to(dy.dtype)
 
-# %% ../nbs/lib/kernels.ipynb #f85aa9e4
+# %% ../nbs/lib/kernels.ipynb #f1f2086d
 _OPTIONS: dict[str, Any] = {
     # Recompute intermediate values instead of storing them: memory is the bottleneck.
     **{f"realize_{limit}_threshold": 1000 for limit in ("reads", "opcount", "acc_reads")},
@@ -83,6 +83,8 @@ def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, window
     options = {
         name: value for name, value in _OPTIONS.items() if name in import_module("torch._inductor").list_options()
     }
+    # No global setting changes these formulas, so a change of threads or of autocast must not compile them anew.
+    options["guard_filter_fn"] = lambda guards: [guard.guard_type != "GLOBAL_STATE" for guard in guards]
     kernel = torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)
     x, dy = (24, 14, window, 12, window, channels), (24, 14, 12, channels)
     per_channel, per_image = (channels,), (24, 1, 1, 1, 1, channels)

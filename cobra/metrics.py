@@ -15,7 +15,7 @@ import pandas as pd
 
 from .data.names import encode
 
-# %% ../nbs/lib/metrics.ipynb #c8ecc3ca
+# %% ../nbs/lib/metrics.ipynb #27478d47
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """How accurate and how fair some predictions are, in percent."""
@@ -27,13 +27,18 @@ class Report:
     recall: pd.DataFrame  # class x group; NaN where there is no test image
 
     @property
+    def worst_group_accuracy(self) -> float:
+        """The lowest recall of any class in any group."""
+        return float(self.recall.min(axis=None))
+
+    @property
     def empty_cells(self) -> list[tuple[str, str]]:
         """The (class, group) pairs that have no test image, and so are left out."""
         return [(self.recall.index[y], self.recall.columns[a]) for y, a in np.argwhere(self.recall.isna().to_numpy())]
 
     def __repr__(self) -> str:
         text = f"accuracy {self.accuracy:.1f}, EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f})"
-        text += f", mean EOD {self.eod_mean:.1f}"
+        text += f", mean EOD {self.eod_mean:.1f}, worst group {self.worst_group_accuracy:.1f}"
         if empty := [f"({label}, {group})" for label, group in self.empty_cells]:
             more = f" and {len(empty) - 8} more" if len(empty) > 8 else ""
             text += f"; left out for lack of a test image: {', '.join(empty[:8])}{more}"

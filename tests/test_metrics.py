@@ -27,6 +27,7 @@ def test_agrees_with_fairlearn(seed):
     assert report.accuracy == pytest.approx(100 * accuracy_score(labels, predicted))
     assert (report.eod, report.eod_mean) == pytest.approx((100 * max(gaps), 100 * np.mean(gaps)))
     assert np.allclose(report.recall, 100 * cells.by_group.unstack())
+    assert report.worst_group_accuracy == pytest.approx(100 * cells.by_group.min())
 
 
 def test_the_floor_is_the_mean_eod_under_real_shuffles():

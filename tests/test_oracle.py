@@ -216,3 +216,16 @@ def test_kernels_compile_once_for_all_sizes():
         assert all(relative_error(ours, theirs) < 1e-3 for theirs, ours in zip(*results))
         graphs.append(torch._dynamo.utils.counters["stats"]["unique_graphs"])
     assert graphs[-1] == graphs[0] > 0
+
+
+def test_no_global_setting_compiles_the_kernels_anew(request):
+    layer, x = NormReluPool(16), torch.randn(3, 16, 8, 8)
+    layer.fused, threads = True, torch.get_num_threads()
+    request.addfinalizer(lambda: (torch.set_num_threads(threads), torch.use_deterministic_algorithms(False)))
+    expected, graphs = layer(x), torch._dynamo.utils.counters["stats"]["unique_graphs"]
+    torch.set_num_threads(threads + 1)
+    torch.use_deterministic_algorithms(True)
+    for mode in (torch.no_grad(), torch.autocast("cpu", torch.float16), torch.autocast("cpu", cache_enabled=False)):
+        with mode:
+            torch.testing.assert_close(layer(x), expected)
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == graphs

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Experiment']
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #6264a528
+# %% ../../nbs/lib/experiments/experiment.ipynb #21dcedf7
 from collections.abc import Mapping, Sequence
+from csv import DictReader
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,28 +47,26 @@ def _corner(axes: dict[str, list[Any]]) -> dict[str, list[Any]]:
         "variants": [variant for variant in variants if variant not in numbered[1:]],
     }
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #454b4fd2
+# %% ../../nbs/lib/experiments/experiment.ipynb #23e6772a
 def _loses_runs(path: Path, results: pd.DataFrame) -> bool:
-    def finished(frame: pd.DataFrame) -> set[tuple[Any, ...]]:
-        return set(frame.loc[frame.status == "done", ["dataset", "backbone", "objective", "variant"]].itertuples(False))
+    def finished(csv: str) -> set[tuple[str, ...]]:
+        rows = DictReader(csv.splitlines())
+        return {tuple(row.get(key, "") for key in [*CELL, "seed"]) for row in rows if row.get("status") == "done"}
 
     if (results.status == "done").all() or not path.exists():
         return False
-    before = pd.read_csv(path, keep_default_na=False)
-    return (before.status == "done").sum() > (results.status == "done").sum() or bool(
-        finished(before) - finished(results)
-    )
+    return bool(finished(path.read_text("utf-8", "replace")) - finished(results.to_csv()))
 
 
 def _note(results: pd.DataFrame, profile: str) -> str:
     done, missing = results[results.status == "done"], results.dataset[results.status == "no data"].unique()
-    machines = "; ".join(filter(None, done.hardware.unique()))
-    parts = [f"Ours: profile {profile}" + f", on {machines}" * bool(machines), "Paper: as published"]
+    machines = "; ".join(dict.fromkeys(done.get("hardware", [])))
+    parts = [f"Ours: profile {profile}, on {machines}"] * bool(machines) + ["Paper: as published"]
     parts += [f"{label(name)}: {note}" for name, note in dict(zip(done.dataset, done.note)).items() if note]
     parts += [f"No data: the files of {', '.join(map(label, missing))} were not found"] * bool(len(missing))
     return ". ".join(parts + ["Smoke numbers only test the code"] * (profile == "smoke")) + "."
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #28873a2e
+# %% ../../nbs/lib/experiments/experiment.ipynb #64882266
 _AXES: dict[str, list[Any]] = {
     "datasets": ["cmnist-fg"],
     "variants": [""],
@@ -105,10 +104,11 @@ class Experiment:
 
     def grid(self, measure: str = "fairness") -> list[Run]:
         """Every combination of the parameters, under each seed."""
-        axes: list[Any] = [self.axes[key] for key in ("datasets", "variants", "ipc", "backbones", "objectives")]
+        axes = [self.axes[key] for key in ("datasets", "variants", "ipc", "backbones", "objectives")]
         grid = [
             Run(dataset, backbone, objective, ipc, seed, self.profile, variant, measure)
-            for dataset, variant, ipc, backbone, objective, seed in product(*axes, range(self.axes["runs"][0]))
+            for dataset, variant, ipc, backbone, objective in product(*axes)
+            for seed in range(self.axes["runs"][0])
         ]
         return sorted(dict.fromkeys(grid), key=lambda run: (axes[0].index(run.dataset), run.objective == "full"))
 
@@ -119,8 +119,6 @@ class Experiment:
         print(f"{self.name}, profile {self.profile}")
         self.runs = list(runs)
         self.results = run_all(runs, cluster=self.cluster, skip_missing=not self.named_datasets, **self.place)
-        if _loses_runs(self.folder / f"{self.stem}.csv", self.results):
-            self.stem += "_partial"
         return self.results
 
     def _write(self, ending: str, text: str) -> None:
@@ -129,6 +127,8 @@ class Experiment:
         self.written.append(path)
 
     def _write_runs(self, results: pd.DataFrame) -> None:
+        if _loses_runs(self.folder / f"{self.stem}.csv", results):
+            self.stem = self.stem.removesuffix("_partial") + "_partial"
         kept = results[results.status != "no data"].drop(columns="points", errors="ignore")
         self._write("csv", kept.round(6).to_csv(index=False, lineterminator="\n"))
 
@@ -144,14 +144,13 @@ class Experiment:
         number = int(self.name.removeprefix("table"))
         self.cells = compare(results, paper_numbers(number), metrics)
         hidden = [key for key in CELL if key not in (*rows, *columns) and self.cells[key].nunique() > 1]
-        shown = self.cells[self.cells.value.notna() | self.cells.paper.notna() | (self.cells.status != "done")]
-        grid = lay_out(shown, [*rows, *hidden], columns, seeds="seed" in results)
+        grid = lay_out(self.cells, [*rows, *hidden], columns, seeds="seed" in results)
         what = (
             ""
             if "metric" in (*rows, *columns)
             else "Cells: " + " (".join(map(label, metrics)) + ")" * (len(metrics) - 1) + ". "
         )
-        spread = "± is one standard deviation. " * bool(shown[["std", "paper_std"]].notna().any(axis=None))
+        spread = "± is one standard deviation. " * bool(self.cells[["std", "paper_std"]].notna().any(axis=None))
         table = Table(f"Table {number}: {title}", grid, what + spread + _note(results, self.profile))
         self._write_runs(results)
         self._write("md", table.markdown())
@@ -171,14 +170,21 @@ class Experiment:
     def save(self, figure: "Figure | None") -> "Figure | None":
         """Write `figure` as PNG. One of the paper's figures gets a PDF and a CSV of its runs too."""
         own = self.name.startswith("figure")
+        if own and len(self.results):
+            self._write_runs(self.results)
         if figure is not None:
             for ending in ("png", "pdf") if own else ("png",):
                 with atomic(path := self.folder / f"{self.stem}.{ending}") as partial:
                     figure.savefig(partial, format=ending, dpi=150, bbox_inches="tight")
                 self.written.append(path)
-        if own and len(self.results):
-            self._write_runs(self.results)
         return figure
+
+    def save_faces(self, figure: "Figure | None") -> None:
+        """Write a picture of faces to the store, where it will not be committed with the other figures."""
+        if figure is not None:
+            with atomic(path := located(self.place.get("store", "runs")) / f"{self.stem}_faces.png") as partial:
+                figure.savefig(partial, format="png", dpi=150, bbox_inches="tight")
+            self.written.append(path)
 
     def finish(self) -> None:
         """Name the files written, and raise if a run failed."""

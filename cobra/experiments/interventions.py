@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['real_training', 'fair_extractor', 'reweighted', 'rebalanced']
 
-# %% ../../nbs/lib/experiments/interventions.ipynb #caa1d5f9
+# %% ../../nbs/lib/experiments/interventions.ipynb #708a7279
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from ..data.grouped import GroupedImages

@@ -103,7 +103,7 @@ def set_of(job: Job, store: Store, device: Device) -> tuple[Distilled, Entry]:
         checkpoint.unlink(missing_ok=True)
     return replace(Distilled.load(store.path(job.set_key, "safetensors")), recipe=job.recipe), made
 
-# %% ../../nbs/lib/experiments/jobs.ipynb #ddb6bcf6
+# %% ../../nbs/lib/experiments/jobs.ipynb #368b4c11
 def _measure(job: Job, store: Store, device: Device) -> Entry:
     run, (train, test) = job.run, data_of(job.run, job.root)
     about = {"hardware": hardware(device), "note": train.note}
@@ -116,7 +116,9 @@ def _measure(job: Job, store: Store, device: Device) -> Entry:
         recipe = taught.recipe
     model, runtime = train_network(taught, recipe, run.varied("network") or "convnet", run.seed, device, len(test))
     report = score(model, runtime, taught, test)
-    found = {name: getattr(report, name) for name in ("accuracy", "eod", "eod_mean", "eod_floor")}
+    found = {
+        name: getattr(report, name) for name in ("accuracy", "eod", "eod_mean", "eod_floor", "worst_group_accuracy")
+    }
     if run.measure == "residuals":
         found |= measures.residuals(model, runtime, train, recipe, run.seed)
     if run.measure == "tsne":

@@ -101,9 +101,9 @@ def _news(entry: Entry) -> str:
         return f"{entry['time_ms']:.1f} ms a step, {entry['memory_mb']:.0f} MB"
     return f"accuracy {entry['accuracy']:.1f}, EOD {entry['eod']:.1f} (noise floor {entry['eod_floor']:.1f})"
 
-# %% ../../nbs/lib/experiments/runner.ipynb #a859c902
+# %% ../../nbs/lib/experiments/runner.ipynb #a09d711b
 _OF_RUN = ["dataset", "backbone", "objective", "ipc", "variant", "seed", "profile"]
-_SCORES = ["accuracy", "eod", "eod_mean", "eod_floor", "distill_seconds", "evaluate_seconds"]
+_SCORES = ["accuracy", "eod", "eod_mean", "eod_floor", "worst_group_accuracy", "distill_seconds", "evaluate_seconds"]
 _ABOUT = ["hardware", "note", "status", "error", "finished"]
 
 

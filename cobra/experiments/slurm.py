@@ -47,7 +47,7 @@ def parse_cluster(text: str) -> Cluster:
             raise ValueError(f"{name} must be a name of letters, digits, '.', '_' and '-', not {value!r}.")
     return Cluster(**settings)
 
-# %% ../../nbs/lib/experiments/slurm.ipynb #d49a362e
+# %% ../../nbs/lib/experiments/slurm.ipynb #cbfd0abc
 class _Task:
     def __call__(self, job: Job, store: Store, device: str) -> None:
         attempt(job, store, device)
@@ -56,6 +56,8 @@ class _Task:
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self, *arguments)
+
+    __submitit_checkpoint__ = checkpoint  # submitit has both names, by release
 
 # %% ../../nbs/lib/experiments/slurm.ipynb #a2fd325f
 def _ask(*command: str) -> str:

@@ -1,0 +1,82 @@
+"""The export, the notebooks, and the package as a user installs it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import papermill
+import pytest
+
+ROOT = Path(__file__).parents[1]
+NBS = ROOT / "nbs"
+ARTICLES = sorted(path for folder in ("lib", "theory") for path in (NBS / folder).rglob("*.ipynb"))
+ARTICLES = [path for path in ARTICLES if ".ipynb_checkpoints" not in path.parts]
+
+
+def run(*command, cwd, **environment):
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def copy_of(tmp_path, *folders):
+    (copy := tmp_path / "project").mkdir()
+    for name in ("pyproject.toml", "settings.ini", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    for name in folders:
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__", ".ipynb_checkpoints"))
+    return copy
+
+
+def modules(project):
+    return {str(path.relative_to(project)): path.read_text() for path in (project / "cobra").rglob("*.py")}
+
+
+def test_cobra_is_the_export_of_the_notebooks(tmp_path):
+    copy = copy_of(tmp_path, "nbs")
+    run(Path(sys.executable).with_name("nbdev-export"), cwd=copy)
+    committed, exported = modules(ROOT), modules(copy)
+    stale = [name for name in committed | exported if committed.get(name) != exported.get(name)]
+    assert exported and not stale, "Edit the notebooks, then run `make export`."
+
+
+@pytest.mark.parametrize("path", ARTICLES, ids=lambda path: str(path.relative_to(NBS)))
+def test_a_library_or_theory_notebook_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("COBRA_DATA", str(tmp_path))
+    executed = papermill.execute_notebook(path, None, cwd=path.parent, progress_bar=False)
+    assert all(cell.execution_count for cell in executed.cells if cell.cell_type == "code")
+
+
+@pytest.mark.parametrize("name", ["index", "your_data", "benchmark", "tuning"])
+def test_a_long_notebook_runs_under_smoke(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("COBRA_DATA", str(tmp_path))
+    (tmp_path / "tests").mkdir()
+    shutil.copy(ROOT / "tests" / "oracle.py", tmp_path / "tests")
+    executed = papermill.execute_notebook(
+        NBS / f"{name}.ipynb", None, {"profile": "smoke"}, cwd=tmp_path, progress_bar=False
+    )
+    assert any("image/png" in output.get("data", {}) for cell in executed.cells for output in cell.get("outputs", []))
+
+
+def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
+    copy = copy_of(tmp_path, "cobra")
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
+    (wheel,) = (copy / "dist").glob("cobra_distill-*.whl")
+    shutil.unpack_archive(wheel, tmp_path / "site", "zip")
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    quick = example.replace("ipc=10", 'ipc=10, profile="smoke"') + "print(cobra.__file__)"
+    output = run(sys.executable, "-c", quick, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert "EOD" in output and str(tmp_path / "site") in output
+
+
+def test_links_between_documents_resolve():
+    pages = [ROOT / "README.md", *NBS.rglob("*.md"), *NBS.glob("*.ipynb"), *ARTICLES]
+    links = [
+        (page, target) for page in pages for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]*)?\)", page.read_text())
+    ]
+    assert links and not [(page.name, target) for page, target in links if not (page.parent / target).exists()]

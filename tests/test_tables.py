@@ -1,0 +1,114 @@
+"""Every table and figure runs through papermill under `smoke`, with no outside data, and writes what it should."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+from cobra.experiments import scoreboard
+
+NBS = Path(__file__).parents[1] / "nbs"
+TABLES, FIGURES = [f"table{n}" for n in range(1, 20)], [f"figure{n}" for n in range(1, 5)]
+CELL = ["dataset", "backbone", "objective", "ipc", "variant", "seed"]
+METRICS = {"table5": ["maxres_mean", "maxres_worst"], "table14": ["time_ms"], "table15": ["time_ms", "memory_mb"]}
+
+
+def papermill(name, folder, **parameters):
+    """Run a notebook in `folder` as a user would, and return the finished process."""
+    options = [word for pair in ({"profile": "smoke"} | parameters).items() for word in ("-p", *map(str, pair))]
+    command = [sys.executable, "-m", "papermill", NBS / f"{name}.ipynb", f"{name}.ipynb", "--log-output", *options]
+    bare = os.environ | {"COBRA_DATA": str(folder / "no data"), "COBRA_PROGRESS": "off", "OMP_NUM_THREADS": "1"}
+    return subprocess.run(command, cwd=folder, env=bare, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    return tmp_path_factory.mktemp("project")
+
+
+@pytest.fixture(scope="module")
+def logs(project):
+    """Two notebooks run at a time, on one store."""
+    with ThreadPoolExecutor(2) as pool:
+        return dict(zip(TABLES + FIGURES, pool.map(lambda name: papermill(name, project), TABLES + FIGURES)))
+
+
+@pytest.fixture
+def out(project, logs):
+    return project / "paper_figures" / "smoke"
+
+
+@pytest.mark.parametrize("name", TABLES + FIGURES)
+def test_notebook_runs_and_names_its_files(name, logs, out):
+    assert logs[name].returncode == 0, logs[name].stdout[-3000:]
+    assert not re.search(r"\w+Warning", logs[name].stdout)
+    for ending in ("csv", "md", "tex") if name in TABLES else ("png", "pdf"):
+        assert f"paper_figures/smoke/{name}.{ending}" in logs[name].stdout and (out / f"{name}.{ending}").stat().st_size
+
+
+@pytest.mark.parametrize("name", [name for name in TABLES if name != "table7"])
+def test_table_shows_the_runs_of_its_csv(name, out):
+    runs, text = pd.read_csv(out / f"{name}.csv"), (out / f"{name}.md").read_text(encoding="utf-8")
+    assert len(runs) > 1 and not runs.duplicated(CELL).any()
+    assert set(runs.status) == {"done"} and set(runs.profile) == {"smoke"} and runs.hardware.notna().all()
+    metrics = METRICS.get(name, ["accuracy", "eod", "eod_mean", "eod_floor", "evaluate_seconds"])
+    assert np.isfinite(runs[metrics]).all(axis=None)
+    shown = {"table9": "eod", "table10": "eod_mean", "table13": "eod"}.get(name, metrics[0])
+    ours = " ".join(line for line in text.splitlines() if "| ours, 1 seed |" in line)
+    assert all(format(value, ".4g" if name == "table5" else ".1f") in ours for value in runs[shown])
+    assert text.count("| paper |") == text.count("| ours") > 0
+
+
+def test_the_papers_numbers_stand_beside_ours(out):
+    assert "| paper | 100.0 (26.2) |" in (out / "table1.md").read_text(encoding="utf-8")
+    counted = pd.read_csv(out / "table7.csv").iloc[0]
+    assert (counted.train_images, counted.test_images, round(counted["skew"], 2)) == (60000, 10000, 0.9)
+
+
+@pytest.mark.parametrize("name", ["table1", *FIGURES])
+def test_picture_is_not_blank(name, out):
+    pixels = np.asarray(Image.open(out / f"{name}.png").convert("L"))
+    assert min(pixels.shape) > 300 and (pixels < 200).mean() > 0.01
+
+
+@pytest.mark.parametrize(("first", "second"), [("table1", "table9"), ("table2", "table13"), ("table2", "figure2")])
+def test_tables_share_runs(first, second, out):
+    whole, part = (pd.read_csv(out / f"{name}.csv") for name in (first, second))
+    assert len(part.merge(whole)) == len(part)  # down to the time at which each finished
+
+
+def test_other_networks_reuse_the_set(out):
+    assert pd.read_csv(out / "table3.csv").groupby("objective").distill_seconds.nunique().tolist() == [1, 1]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles(out, tmp_path):
+    body = "\\clearpage\n".join((out / f"{name}.tex").read_text(encoding="utf-8") for name in TABLES)
+    head = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+    (tmp_path / "all.tex").write_text(f"{head}\n{body}\\end{{document}}", encoding="utf-8")
+    done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "all"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout[-2000:]
+
+
+def test_scoreboard_reads_the_tables(out):
+    ran = scoreboard(out).groupby("Table").Verdict.agg(lambda verdicts: set(verdicts) != {"not run"})
+    assert ran["1"] and ran["16"] and not ran["2"]  # Table 2 ran on digits here, not on the paper's CIFAR10-S
+
+
+def test_a_misspelt_parameter_stops_the_notebook(tmp_path):
+    done = papermill("table1", tmp_path, dataset="cmnist-fg")
+    assert done.returncode and "Did you mean 'datasets'" in done.stdout and not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize("name", TABLES + FIGURES)
+def test_no_smoke_number_is_committed(name):
+    assert "profile smoke" not in str([cell.get("outputs") for cell in nbformat.read(NBS / f"{name}.ipynb", 4).cells])
