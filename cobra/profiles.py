@@ -58,23 +58,26 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return by_backbone[backbone] | by_pair.get((backbone, objective), {})
 
-# %% ../nbs/lib/profiles.ipynb #47d5f979
+# %% ../nbs/lib/profiles.ipynb #12766f4d
 def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
-    shared = {"width": 32, "optimizer": "adam", "schedule": "cosine", "lr": 0.03, "real_batch": 40}
-    evaluation = {"eval_steps": 300, "eval_batch": 50, "eval_lr": 0.02, "eval_schedule": "cosine"}
+    shared = {"width": 32, "optimizer": "adam", "schedule": "cosine", "lr": 0.1, "real_batch": 40}
+    taught = max(10, ipc * (4 if backbone == "idc" else 1))  # larger sets need a longer evaluation
+    steps = 100 * round(5 * (taught / 10) ** (1 / 3))
+    evaluation = {"eval_steps": steps, "eval_batch": 50, "eval_lr": 0.02, "eval_schedule": "cosine"}
     by_backbone: dict[str, _Settings] = {
-        "dm": {"iterations": 800},
-        "dc": {"iterations": 60, "outer_steps": 5, "inner_epochs": 2, "distance": "cosine"},
-        "idc": {"iterations": 150, "factor": 2, "distance": "cosine"},
-        "cafe": {"iterations": 400},
+        "dm": {"iterations": 1200, "lr": 0.02},
+        "dc": {"iterations": 40, "outer_steps": 5, "inner_epochs": 2, "distance": "cosine"},
+        "idc": {"iterations": 120, "factor": 2, "distance": "cosine"},
+        "cafe": {"iterations": 300},
         "mtt": {
-            "iterations": 150,
+            "iterations": 120,
             "experts": 2,
             "expert_steps": 10,
             "expert_batch": 40,
             "start_epochs": 5,
             "expert_span": 2,
             "student_steps": 5,
+            "student_batch": 100,
         },
     }
     return shared | evaluation | by_backbone[backbone] | _use_of_groups(objective)
