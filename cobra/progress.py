@@ -16,14 +16,14 @@ from tqdm import tqdm as text_bar
 
 Item = TypeVar("Item")
 
-# %% ../nbs/lib/progress.ipynb #13996e89
+# %% ../nbs/lib/progress.ipynb #4dfe6bda
 def progress(items: Iterable[Item], title: str, total: int | None = None) -> Iterable[Item]:
     """`items`, with a progress bar."""
     mode = os.environ.get("COBRA_PROGRESS")
     if mode == "off":
         return items
     if mode == "text":
-        return text_bar(items, title, total, leave=False, delay=1, mininterval=5, ncols=100)
+        return text_bar(items, title, total, leave=False, delay=1, mininterval=5, ncols=100, nrows=20)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TqdmWarning)  # without ipywidgets, text will do
         from tqdm.auto import tqdm

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Experiment']
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #21dcedf7
+# %% ../../nbs/lib/experiments/experiment.ipynb #a273d770
+import os
 from collections.abc import Mapping, Sequence
 from csv import DictReader
 from itertools import product
@@ -66,7 +67,7 @@ def _note(results: pd.DataFrame, profile: str) -> str:
     parts += [f"No data: the files of {', '.join(map(label, missing))} were not found"] * bool(len(missing))
     return ". ".join(parts + ["Smoke numbers only test the code"] * (profile == "smoke")) + "."
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #64882266
+# %% ../../nbs/lib/experiments/experiment.ipynb #7f84137b
 _AXES: dict[str, list[Any]] = {
     "datasets": ["cmnist-fg"],
     "variants": [""],
@@ -155,6 +156,8 @@ class Experiment:
         self._write_runs(results)
         self._write("md", table.markdown())
         self._write("tex", table.latex())
+        if os.environ.get("COBRA_PROGRESS") == "text":  # someone is watching a terminal, which shows no cell values
+            print(table)
         return table
 
     def plot(self) -> "Figure":
