@@ -58,16 +58,17 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return by_backbone[backbone] | by_pair.get((backbone, objective), {})
 
-# %% ../nbs/lib/profiles.ipynb #12766f4d
+# %% ../nbs/lib/profiles.ipynb #bd6bb6f9
 def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     shared = {"width": 32, "optimizer": "adam", "schedule": "cosine", "lr": 0.1, "real_batch": 40}
     taught = max(10, ipc * (4 if backbone == "idc" else 1))  # larger sets need a longer evaluation
     steps = 100 * round(5 * (taught / 10) ** (1 / 3))
     evaluation = {"eval_steps": steps, "eval_batch": 50, "eval_lr": 0.02, "eval_schedule": "cosine"}
+    gentle = {"lr": 0.1 * min(1, 10 / ipc) ** 2}  # at 0.1, gradients make a large set worse than it began
     by_backbone: dict[str, _Settings] = {
         "dm": {"iterations": 1200, "lr": 0.02},
-        "dc": {"iterations": 40, "outer_steps": 5, "inner_epochs": 2, "distance": "cosine"},
-        "idc": {"iterations": 120, "factor": 2, "distance": "cosine"},
+        "dc": {"iterations": 40, "outer_steps": 5, "inner_epochs": 2, "distance": "cosine", **gentle},
+        "idc": {"iterations": 120, "factor": 2, "distance": "cosine", **gentle},
         "cafe": {"iterations": 300},
         "mtt": {
             "iterations": 120,
@@ -78,6 +79,7 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
             "expert_span": 2,
             "student_steps": 5,
             "student_batch": 100,
+            **gentle,
         },
     }
     return shared | evaluation | by_backbone[backbone] | _use_of_groups(objective)
