@@ -58,7 +58,7 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return by_backbone[backbone] | by_pair.get((backbone, objective), {})
 
-# %% ../nbs/lib/profiles.ipynb #bd6bb6f9
+# %% ../nbs/lib/profiles.ipynb #27606a6e
 def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     shared = {"width": 32, "optimizer": "adam", "schedule": "cosine", "lr": 0.1, "real_batch": 40}
     taught = max(10, ipc * (4 if backbone == "idc" else 1))  # larger sets need a longer evaluation
@@ -79,6 +79,7 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
             "expert_span": 2,
             "student_steps": 5,
             "student_batch": 100,
+            "step_size": 0.02,  # the student has 5 steps to cover the experts' 20 of 0.01
             **gentle,
         },
     }
