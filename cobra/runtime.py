@@ -78,9 +78,9 @@ def _can_compile(device: torch.device, dtype: torch.dtype, width: int) -> bool:
         return False
     return True
 
-# %% ../nbs/lib/runtime.ipynb #fe57b0da
+# %% ../nbs/lib/runtime.ipynb #276ab365
 _WORTH_COMPILING = 2e9  # about five seconds saved on two cores, which is what loading the kernels costs
-_CPU_CHUNK_BYTES = 7 << 20
+_CPU_CHUNK_BYTES = 7 << 20  # for each of up to four threads
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,8 @@ class Runtime:
     def chunk(self) -> int:
         """How many images go through the network at a time."""
         on_gpu = self.device.type == "cuda"
-        budget = torch.cuda.get_device_properties(self.device).total_memory // 64 if on_gpu else _CPU_CHUNK_BYTES
+        cached = _CPU_CHUNK_BYTES * min(4, torch.get_num_threads())
+        budget = torch.cuda.get_device_properties(self.device).total_memory // 64 if on_gpu else cached
         return max(4, budget // (self.values_per_image * self.dtype.itemsize))
 
     def new_network(self) -> nn.Module:
