@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 NBS = ROOT / "nbs"
 ARTICLES = sorted(path for folder in ("lib", "theory") for path in (NBS / folder).rglob("*.ipynb"))
 ARTICLES = [path for path in ARTICLES if ".ipynb_checkpoints" not in path.parts]
+LINK = r"\]\(([\w+-]*[./][\w./+-]+)(?:#[\w-]*)?\)"  # with a dot or a slash, unlike the code `calls[0](root)`
 
 
 def run(*command, cwd, **environment):
@@ -55,8 +56,9 @@ def test_a_library_or_theory_notebook_runs(path, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["index", "your_data", "benchmark", "tuning"])
 def test_a_long_notebook_runs_under_smoke(name, tmp_path, monkeypatch):
     monkeypatch.setenv("COBRA_DATA", str(tmp_path))
-    (tmp_path / "tests").mkdir()
-    shutil.copy(ROOT / "tests" / "oracle.py", tmp_path / "tests")
+    for needed in ("tests/oracle.py", "paper_figures/tuning.csv"):
+        (tmp_path / needed).parent.mkdir()
+        shutil.copy(ROOT / needed, tmp_path / needed)
     executed = papermill.execute_notebook(
         NBS / f"{name}.ipynb", None, {"profile": "smoke"}, cwd=tmp_path, progress_bar=False
     )
@@ -76,7 +78,5 @@ def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
 
 def test_links_between_documents_resolve():
     pages = [ROOT / "README.md", *NBS.rglob("*.md"), *NBS.glob("*.ipynb"), *ARTICLES]
-    links = [
-        (page, target) for page in pages for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]*)?\)", page.read_text())
-    ]
+    links = [(page, target) for page in pages for target in re.findall(LINK, page.read_text())]
     assert links and not [(page.name, target) for page, target in links if not (page.parent / target).exists()]

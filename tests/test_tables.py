@@ -99,7 +99,8 @@ def test_latex_compiles(out, tmp_path):
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout[-2000:]
 
 
-def test_scoreboard_reads_the_tables(out):
+def test_scoreboard_reads_the_tables(project, out):
+    assert papermill("scoreboard", project).returncode == 0 and (out / "scoreboard.md").exists()
     ran = scoreboard(out).groupby("Table").Verdict.agg(lambda verdicts: set(verdicts) != {"not run"})
     assert ran["1"] and ran["16"] and not ran["2"]  # Table 2 ran on digits here, not on the paper's CIFAR10-S
 
