@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DISCREPANCIES', 'SOLVERS', 'solve', 'barycenter']
 
-# %% ../nbs/lib/barycenters.ipynb #6434fd09
+# %% ../nbs/lib/barycenters.ipynb #b9a35854
 from contextlib import nullcontext
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch.nn import functional
 
 from .checks import number, one_of
 from cobra.medians import (
+    ball_center,
     blocks,
     chebyshev_median,
     coordinate_median,
@@ -26,7 +27,7 @@ from cobra.medians import (
     precise,
 )
 
-DISCREPANCIES = ("squared", "l1", "l2", "linf", "cosine", "huber")
+DISCREPANCIES = ("squared", "l1", "l2", "linf", "cosine", "huber", "minimax")
 SOLVERS = ("auto", "lbfgs")
 
 # %% ../nbs/lib/barycenters.ipynb #cd084963
@@ -74,7 +75,7 @@ def _fill_absent(points: Tensor, weights: Tensor) -> Tensor:
 
 _SOLVERS = {"l1": coordinate_median, "l2": geometric_median, "linf": chebyshev_median, "cosine": _mean_direction}
 
-# %% ../nbs/lib/barycenters.ipynb #52e79dc1
+# %% ../nbs/lib/barycenters.ipynb #71fae2ac
 @torch.no_grad()
 def solve(
     stats: Tensor, weights: Tensor, discrepancy: str = "squared", solver: str = "auto", delta: float = 1.0
@@ -88,6 +89,8 @@ def solve(
     with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
         if discrepancy == "squared":  # L-BFGS would start at the answer
             center = mix(points, weights)
+        elif discrepancy == "minimax":  # not in the paper, so neither is its solver
+            center = ball_center(points, weights)
         elif solver == "lbfgs":
             center = torch.stack([_lbfgs(*problem, discrepancy, delta) for problem in zip(points, weights)])
         elif discrepancy == "huber":
@@ -129,7 +132,7 @@ def _check_q(q: Any, size: int) -> None:
     if not symmetric or torch.linalg.cholesky_ex(matrix).info != 0:
         raise ValueError("q must be finite, symmetric and positive definite.")
 
-# %% ../nbs/lib/barycenters.ipynb #c051f9ab
+# %% ../nbs/lib/barycenters.ipynb #ff9fec81
 def barycenter(
     stats: Any,
     discrepancy: str = "squared",
@@ -141,10 +144,11 @@ def barycenter(
 ) -> Tensor:
     """The point with the least weighted discrepancy to the groups' statistics: [..., G, d] to [..., d].
 
-    `discrepancy` is "squared", "l1", "l2", "linf", "cosine" or "huber". `weights`, of shape [G] or [..., G], are
-    equal by default; a group of weight zero is ignored. `solver` is "auto", which is exact or within 1e-6, or the
-    paper's "lbfgs". `q` is the positive definite [d, d] matrix of "squared", whose barycenter is the mean for any
-    `q`. `delta` is where "huber" turns from squared to linear, 1 by default. The result carries no gradient.
+    `discrepancy` is "squared", "l1", "l2", "linf", "cosine", "huber", or "minimax" for the least largest distance.
+    `weights`, of shape [G] or [..., G], are equal by default; a group of weight zero is ignored. `solver` is "auto",
+    which is exact or within 1e-6, or the paper's "lbfgs", which "squared" and "minimax" do without. `q` is the
+    positive definite [d, d] matrix of "squared", whose barycenter is the mean for any `q`. `delta` is where "huber"
+    turns from squared to linear, 1 by default. The result carries no gradient.
     """
     one_of("discrepancy", discrepancy, DISCREPANCIES)
     one_of("solver", solver, SOLVERS)

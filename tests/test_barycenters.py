@@ -17,6 +17,8 @@ def loss(center, name, points, weights, delta=1.0):
         return weights @ (1 - points @ center / np.maximum(lengths, 1e-300))
     if name == "huber":
         return weights @ special.huber(delta, points - center).sum(1)
+    if name == "minimax":
+        return np.linalg.norm(points - center, axis=1)[weights > 0].max()
     if name == "squared":
         return weights @ ((points - center) ** 2).sum(1)
     return weights @ np.linalg.norm(points - center, {"l1": 1, "l2": 2, "linf": np.inf}[name], axis=1)
@@ -32,6 +34,11 @@ def least_loss(name, points, weights, delta=1.0):
         rows, limits = np.block([[center, -bounds], [-center, -bounds]]), np.r_[points.ravel(), -points.ravel()]
         return optimize.linprog(cost, rows, limits, bounds=(None, None)).fun
     problem = (name, points, weights, delta)
+    if name == "minimax":  # over the centre and the squared radius
+        inside = {"type": "ineq", "fun": lambda v: v[-1] - ((points - v[:-1]) ** 2).sum(1)}
+        start = np.r_[points.mean(0), loss(points.mean(0), *problem) ** 2]
+        found = optimize.minimize(lambda v: v[-1], start, method="SLSQP", constraints=inside, tol=1e-14)
+        return loss(found.x[:-1], *problem)
     starts = [weights @ points, min(points, key=lambda point: loss(point, *problem))]
     return min(optimize.minimize(loss, start, problem, method="BFGS", tol=1e-9).fun for start in starts)
 
@@ -58,7 +65,7 @@ def test_reaches_the_loss_that_scipy_reaches(name):
     for points, weights in problems(60):
         found = loss(barycenter(points, name, weights).numpy(), name, points, weights)
         spread = np.linalg.norm(points[:, None] - points, np.inf if name == "linf" else 2, axis=-1).max()
-        tolerance = 1e-6 * spread if name in ("l2", "linf") else 0
+        tolerance = 1e-6 * spread if name in ("l2", "linf", "minimax") else 0
         assert found <= least_loss(name, points, weights) + tolerance + 1e-12 + (name in ("l1", "linf")) * 1e-7
 
 
@@ -90,7 +97,7 @@ def test_long_float32_statistics_are_solved_as_well_as_short_ones(name):
     points, weights = random_stats(6, 5).double().numpy(), np.arange(1, 7) / 21
     long = np.repeat(points, 30_000, axis=1)
     center = barycenter(torch.tensor(long).float(), name, weights).double().numpy()
-    factor = {"l2": 30_000**0.5, "linf": 1, "cosine": 1}.get(name, 30_000)
+    factor = {"l2": 30_000**0.5, "minimax": 30_000**0.5, "linf": 1, "cosine": 1}.get(name, 30_000)
     assert loss(center, name, long, weights) / factor == pytest.approx(least_loss(name, points, weights), rel=1e-5)
 
 
@@ -116,7 +123,7 @@ def test_equal_points_are_their_own_barycenter(name, solver, groups, point):
     torch.testing.assert_close(barycenter([point] * groups, name, solver=solver), torch.tensor(point))
 
 
-@pytest.mark.parametrize("name", ["squared", "l1", "l2", "linf", "huber"])
+@pytest.mark.parametrize("name", ["squared", "l1", "l2", "linf", "huber", "minimax"])
 def test_two_equal_groups_meet_halfway(name):
     stats = 10 * random_stats(50, 2, 30)
     torch.testing.assert_close(barycenter(stats, name), stats.mean(1), atol=1e-4, rtol=0)
