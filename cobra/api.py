@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['distill']
 
-# %% ../nbs/lib/api.ipynb #9166af94
+# %% ../nbs/lib/api.ipynb #b0d6427d
 import os
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,14 @@ from .data.grouped import GroupedImages
 from .distillation import Distillation
 from .distilled import Distilled
 from .networks import Network
-from .objectives import OBJECTIVES, Objective
+from .objectives import BASELINES, GROUP_BLIND, OBJECTIVES, Objective, vanilla
 from .profiles import make_recipe
 from .progress import progress
 from .recipes import Recipe
 from .runtime import Device
 from .sampling import Normalization
 
-# %% ../nbs/lib/api.ipynb #561f296c
+# %% ../nbs/lib/api.ipynb #5f9db490
 _MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
 
 
@@ -47,6 +47,11 @@ def _recipe_for(
         recipe = make_recipe(names["backbone"], names["objective"], names["profile"], names["ipc"], side, **settings)
     if recipe.eval_lr is None and recipe.backbone != "mtt":
         raise ValueError("eval_lr=None asks for the learned step size, but only the backbone MTT learns one.")
+    if recipe.objective in BASELINES and (recipe.iterations or init is not None):
+        raise ValueError(
+            f"The baseline {recipe.objective} only picks real images, so it takes no iterations and no init. "
+            f"To distil, give one of the objectives {', '.join(OBJECTIVES)}."
+        )
     whole("factor", recipe.factor, 1, max(1, side // 2))
     values = len(train.class_names) * recipe.ipc * recipe.factor**2 * train.images.shape[1:].numel()
     if values > _MOST_SYNTHETIC_VALUES:
@@ -72,7 +77,7 @@ def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.T
         return images
     return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
 
-# %% ../nbs/lib/api.ipynb #9c2947e2
+# %% ../nbs/lib/api.ipynb #2523e73f
 def distill(
     train: GroupedImages,
     ipc: int | None = None,
@@ -92,6 +97,8 @@ def distill(
     The defaults are ipc=10, backbone="dm", objective="cobra", profile="fast" and network="convnet"; with `init`, a set
     to continue from, they are that set's. Any `Recipe` field may be given to override the profile. With
     `checkpoint`, a file name, the same call resumes after a crash.
+
+    The objectives "random" and "balanced" are baselines: real images, picked at random or evenly from the groups.
     """
     if not isinstance(train, GroupedImages) or not len(train):
         raise ValueError(f"train must be a GroupedImages with images, like cobra.load(name)[0], not {train!r:.60}.")
@@ -100,8 +107,8 @@ def distill(
     chosen = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile, "network": network}
     recipe = _recipe_for(train, init, chosen, overrides)
     if not callable(objective):
-        one_of("objective", recipe.objective, OBJECTIVES)
-        objective = OBJECTIVES[recipe.objective]
+        one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
+        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it
     start = None if init is None else _continued(init, train, recipe)
     run = Distillation(train, recipe, objective, network or recipe.network, whole("seed", seed, 0), device)
     if init is not None and start is not None:
@@ -111,7 +118,8 @@ def distill(
     step_size = None if run.backbone.step_size is None else run.backbone.step_size.item()
     labels = torch.arange(len(train.class_names), device="cpu").repeat_interleave(recipe.ipc)
     images = run.pixels.detach().cpu().contiguous()
-    return Distilled(images, labels, list(train.class_names), train.mean, train.std, recipe, seed, step_size)
+    inferred = 0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum())
+    return Distilled(images, labels, list(train.class_names), train.mean, train.std, recipe, seed, step_size, inferred)
 
 
 def _drive(run: Distillation, checkpoint: Checkpoint | None) -> None:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../nbs/lib/distilled.ipynb #132355a8
+# %% ../nbs/lib/distilled.ipynb #c3699355
 @dataclass(eq=False, repr=False)
 class Distilled(Dataset[tuple[Tensor, int]]):
     """A distilled dataset. Its items are (normalised image, label)."""
@@ -45,6 +45,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
     recipe: Recipe
     seed: int | None = None
     step_size: float | None = None  # learned by MTT
+    inferred_groups: int = 0  # how many of the real images had their group inferred
 
     def __post_init__(self) -> None:
         images, classes, ipc = self.images, len(self.class_names), self.recipe.ipc
@@ -68,6 +69,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
         self.std = tuple(number("std", value, 1e-9) for value in self.std)
         self.seed = None if self.seed is None else whole("seed", self.seed, 0)
         self.step_size = None if self.step_size is None else number("step_size", self.step_size, 1e-12)
+        self.inferred_groups = whole("inferred_groups", self.inferred_groups, 0)
 
     @property
     def factor(self) -> int:
@@ -126,6 +128,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
         recipe, shape = self.recipe, " x ".join(map(str, self.images.shape[1:]))
         tiles = f", decoded to {len(self)}" if self.factor > 1 else ""
         made = f"{recipe.backbone} + {recipe.objective}, profile {recipe.profile}, seed {self.seed}"
+        made += f"; groups inferred for {self.inferred_groups:,} real images" * bool(self.inferred_groups)
         return f"<Distilled: {len(self.class_names)} classes x {recipe.ipc} images of {shape}{tiles}; {made}>"
 
     def _repr_html_(self) -> str:

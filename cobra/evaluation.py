@@ -82,7 +82,7 @@ def train_network(
         )
     return model, runtime
 
-# %% ../nbs/lib/evaluation.ipynb #57bc8797
+# %% ../nbs/lib/evaluation.ipynb #86be0db8
 def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np.ndarray:
     if not isinstance(train, Distilled | GroupedImages) or not len(train):
         raise ValueError(
@@ -90,6 +90,8 @@ def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np
         )
     if not isinstance(test, GroupedImages) or not len(test):
         raise ValueError(f"test must be a GroupedImages with images, not {type(test).__name__}.")
+    if test.inferred.all():
+        raise ValueError("Every group in test was inferred, so fairness cannot be measured. Give it labelled images.")
     if test.images.shape[1:] != train.images.shape[1:]:
         raise ValueError(
             f"Test images must have shape {list(train.images.shape[1:])}, not {list(test.images.shape[1:])}."
@@ -110,9 +112,8 @@ def score(model: nn.Module, runtime: Runtime, train: Distilled | GroupedImages, 
         logits: Tensor = logits_of(model, test.images, Normalization(train.mean, train.std, runtime.device), runtime)
     if not torch.isfinite(logits).all():
         raise FloatingPointError("The evaluation network stopped being finite. Lower eval_lr.")
-    return report_of(
-        labels, logits.argmax(1).cpu().numpy() == labels, test.groups.numpy(), train.class_names, test.group_names
-    )
+    correct, groups = logits.argmax(1).cpu().numpy() == labels, test.groups.masked_fill(test.inferred, -1).numpy()
+    return report_of(labels, correct, groups, train.class_names, test.group_names, test.attributes)
 
 
 def evaluate(

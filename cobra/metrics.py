@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['Report', 'report_of', 'fairness']
 
-# %% ../nbs/lib/metrics.ipynb #7afe31a9
+# %% ../nbs/lib/metrics.ipynb #c737739b
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .data.attributes import Attributes, encode_each, has_attributes, intersect
 from .data.names import encode
 
-# %% ../nbs/lib/metrics.ipynb #27478d47
+# %% ../nbs/lib/metrics.ipynb #f3842ea5
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """How accurate and how fair some predictions are, in percent."""
@@ -25,6 +26,8 @@ class Report:
     eod_mean: float  # that gap, averaged over classes
     eod_floor: float  # the EOD to expect from chance alone
     recall: pd.DataFrame  # class x group; NaN where there is no test image
+    by_attribute: dict[str, "Report"] = field(default_factory=dict)  # if the groups are intersections
+    ungrouped: int = 0  # images of unknown group, which count for accuracy alone
 
     @property
     def worst_group_accuracy(self) -> float:
@@ -39,6 +42,10 @@ class Report:
     def __repr__(self) -> str:
         text = f"accuracy {self.accuracy:.1f}, EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f})"
         text += f", mean EOD {self.eod_mean:.1f}, worst group {self.worst_group_accuracy:.1f}"
+        for name, own in self.by_attribute.items():
+            text += f"; by {name}, EOD {own.eod:.1f} (floor {own.eod_floor:.1f})"
+        if self.ungrouped:
+            text += f"; {self.ungrouped:,} images of unknown group count for accuracy alone"
         if empty := [f"({label}, {group})" for label, group in self.empty_cells]:
             more = f" and {len(empty) - 8} more" if len(empty) > 8 else ""
             text += f"; left out for lack of a test image: {', '.join(empty[:8])}{more}"
@@ -58,35 +65,54 @@ def _floor(hits: np.ndarray, sizes: np.ndarray, shuffles: int = 2000) -> float:
             worst = np.maximum(worst, np.ptp(recall, axis=1))
     return 100 * float(worst.mean())
 
-# %% ../nbs/lib/metrics.ipynb #d6b66e52
+# %% ../nbs/lib/metrics.ipynb #054846dd
 _MOST_CELLS = 10_000_000
 
 
-def report_of(
+def _report(
     labels: np.ndarray, correct: np.ndarray, groups: np.ndarray, class_names: list[str], group_names: list[str]
 ) -> Report:
-    """The report for `labels` and `groups` given as indices into the names."""
+    known = groups >= 0
     shape, cells = (len(class_names), len(group_names)), labels * len(group_names) + groups
     if shape[0] * shape[1] > _MOST_CELLS:
         raise ValueError(
             f"{shape[0]:,} classes by {shape[1]:,} groups is more than {_MOST_CELLS:,} cells. Are these ids?"
         )
     sizes, hits = (
-        np.bincount(chosen, minlength=shape[0] * shape[1]).reshape(shape) for chosen in (cells, cells[correct])
+        np.bincount(chosen, minlength=shape[0] * shape[1]).reshape(shape)
+        for chosen in (cells[known], cells[known & correct])
     )
     percent = 100 * hits / np.where(sizes > 0, sizes, np.nan)
     recall = pd.DataFrame(percent, pd.Index(class_names, name="class"), pd.Index(group_names, name="group"))
     gaps = (recall.max(axis=1) - recall.min(axis=1))[recall.count(axis=1) > 1]
     eod, eod_mean = (float(gaps.max()), float(gaps.mean())) if len(gaps) else (0.0, 0.0)
-    return Report(100 * float(correct.mean()), eod, eod_mean, _floor(hits, sizes), recall)
+    return Report(100 * float(correct.mean()), eod, eod_mean, _floor(hits, sizes), recall, {}, int((~known).sum()))
+
+# %% ../nbs/lib/metrics.ipynb #6841dbdb
+def report_of(
+    labels: np.ndarray,
+    correct: np.ndarray,
+    groups: np.ndarray,
+    class_names: list[str],
+    group_names: list[str],
+    attributes: Attributes,
+) -> Report:
+    """The report for `labels` and `groups` given as indices into the names. A group of -1 is unknown."""
+    by_attribute = {}
+    for name, values in attributes.items():
+        of_group, names = encode(values)
+        by_attribute[name] = _report(labels, correct, np.append(of_group.numpy(), -1)[groups], class_names, names)
+    return replace(_report(labels, correct, groups, class_names, group_names), by_attribute=by_attribute)
 
 
 def fairness(labels: Any, predictions: Any, groups: Any) -> Report:
-    """Score `predictions` against `labels`. All three are lists, arrays or tensors of names or integers."""
-    (y, classes), (p, predicted), (a, group_names) = (
-        encode(labels, "labels"),
-        encode(predictions, "predictions"),
-        encode(groups, "groups"),
+    """Score `predictions` against `labels`. All three are lists, arrays or tensors of names or integers.
+
+    `groups` may also be a dict or a DataFrame of several attributes.
+    """
+    (y, classes), (p, predicted) = encode(labels, "labels"), encode(predictions, "predictions")
+    a, group_names, attributes = intersect(
+        encode_each(groups) if has_attributes(groups) else {"": encode(groups, "groups")}
     )
     if not len(y) == len(p) == len(a) > 0:
         raise ValueError(
@@ -98,4 +124,6 @@ def fairness(labels: Any, predictions: Any, groups: Any) -> Report:
             f"labels are like {classes[0]!r} but predictions like {predicted[0]!r}. Give both in the same form."
         )
     as_label = pd.Index(classes).get_indexer(predicted)[p.numpy()]
-    return report_of(y.numpy(), as_label == y.numpy(), a.numpy(), classes, group_names)
+    return report_of(
+        y.numpy(), as_label == y.numpy(), a.numpy(), classes, group_names, attributes if len(attributes) > 1 else {}
+    )

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['BACKBONES', 'PROFILES', 'make_recipe']
 
-# %% ../nbs/lib/profiles.ipynb #b95b221f
+# %% ../nbs/lib/profiles.ipynb #c2798bea
 from collections.abc import Callable
 from typing import Any
 
 from .checks import one_of, whole
-from .objectives import GROUP_BLIND
+from .objectives import BASELINES, GROUP_BLIND
 from .recipes import Recipe
 
 _Settings = dict[str, Any]
@@ -103,7 +103,7 @@ def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return fast | loops | experts | {"eval_steps": 4, "eval_batch": 20, "eval_width": 8, "compile": False}
 
-# %% ../nbs/lib/profiles.ipynb #754cb0dd
+# %% ../nbs/lib/profiles.ipynb #00ee68e3
 BACKBONES = ("dc", "dm", "cafe", "idc", "mtt")
 PROFILES: dict[str, Callable[[str, str, int, int], _Settings]] = {"paper": _paper, "fast": _fast, "smoke": _smoke}
 
@@ -113,6 +113,8 @@ def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int
     one_of("backbone", backbone, BACKBONES)
     one_of("profile", profile, PROFILES)
     settings = PROFILES[profile](backbone, objective, whole("ipc", ipc), side)
+    if objective in BASELINES:  # the backbone's starting images, with its tiling and its evaluation
+        settings |= {"iterations": 0, "start": objective, "shrink_start": True}
     return (
         Recipe(backbone=backbone, objective=objective, profile=profile, ipc=ipc)
         .replace(**settings)

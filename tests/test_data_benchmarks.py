@@ -202,6 +202,12 @@ def test_utkface_split_ignores_listing_order_and_global_seeds(tmp_path, monkeypa
     assert (test.counts() == 100).all(axis=None) and len(train) == 12 * 2 + 2
     assert test.images[:, 0, 0, 0].equal(torch.tensor([19, 20, 40], dtype=torch.uint8)[test.labels])
     assert test.images[:, 1, 0, 0].long().equal(test.groups)
+    crossed = load("utkface", tmp_path, group=["race", "gender"])[1]
+    assert crossed.images.equal(test.images)
+    assert [crossed.group_names[group] for group in crossed.groups] == [
+        f"{test.group_names[race]} & {['male', 'female'][stamp % 2]}"
+        for _, race, stamp in test.images[:, :, 0, 0].tolist()
+    ]
 
     scandir, state = os.scandir, random.getstate()
     with monkeypatch.context() as patched:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['DATASETS', 'load']
 
-# %% ../../nbs/lib/data/benchmarks.ipynb #691679ca
+# %% ../../nbs/lib/data/benchmarks.ipynb #6bbb0ce4
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..checks import number, one_of, whole
@@ -40,7 +41,7 @@ def _build(name: str, root: Path, download: bool, skew: float, gap: int | None) 
         return cifar10s(splits, skew, gap, note)
     return colored(name, read_digits() if name.startswith("cmnist") else read_fashion(root, download), skew)
 
-# %% ../../nbs/lib/data/benchmarks.ipynb #e99291d5
+# %% ../../nbs/lib/data/benchmarks.ipynb #b98c2442
 def load(
     name: str,
     root: str | os.PathLike[str] | None = None,
@@ -48,11 +49,13 @@ def load(
     *,
     skew: float | None = None,
     gap: int | None = None,
+    group: str | Sequence[str] | None = None,
 ) -> tuple[GroupedImages, GroupedImages]:
     """The train and test set of a benchmark, read under `root` (else `$COBRA_DATA`, else the cache folder).
 
     `download` allows fetching Fashion-MNIST or CIFAR-10 if it is missing. `skew` is the share of each training class
     in its majority group, 0.9 by default. `gap`, 0 to 4, corrupts the images that CIFAR10-S would turn grey.
+    `group`, for UTKFace, is "race" (the paper's), "gender", or a list of both for their intersections.
     """
     one_of("dataset", name, DATASETS)
     if download not in (True, False):
@@ -62,7 +65,15 @@ def load(
     if gap is not None and name != "cifar10s":
         raise ValueError(f"gap applies to cifar10s only. For {name}, use cobra.data.variations.corrupt.")
     skew = 0.9 if skew is None else number("skew", skew, 0, 1)
-    train, test = _build(name, data_root(root), download, skew, None if gap is None else whole("gap", gap, 0, 4))
+    if group is None:
+        train, test = _build(name, data_root(root), download, skew, None if gap is None else whole("gap", gap, 0, 4))
+    elif name == "utkface":
+        attributes = list(group) if isinstance(group, list | tuple) and group else [group]
+        for attribute in attributes:
+            one_of("group", attribute, ("race", "gender"))
+        train, test = utkface(data_root(root), list(map(str, attributes)))
+    else:
+        raise ValueError(f"group applies to utkface only, since {name} has one attribute.")
     if (len(train), len(test)) != _SIZES[name]:
         sizes = f"{len(train):,} training and {len(test):,} test images"
         warnings.warn(f"This copy of {name} has {sizes}, but the paper's has {_SIZES[name]}.", stacklevel=2)

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['utkface', 'bffhq']
 
-# %% ../../nbs/lib/data/faces.ipynb #277ac494
+# %% ../../nbs/lib/data/faces.ipynb #c7cbf4b3
 import os
 import random
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,14 +45,25 @@ def _test_mask(cells: np.ndarray, folder: Path) -> np.ndarray:
         held[chooser.sample(members, 100)] = True
     return held
 
-# %% ../../nbs/lib/data/faces.ipynb #a04e91a9
+# %% ../../nbs/lib/data/faces.ipynb #56726c39
 def _decode(name: str, folder: Path, files: list[str], bicubic: bool) -> torch.Tensor:
     prepare = Preparation(64, 3, "stretch", bicubic)
     return torch.from_numpy(cached(name, folder, files, lambda: read_images(files, prepare).numpy()))
 
 
-def utkface(root: Path) -> tuple[GroupedImages, GroupedImages]:
-    """UTKFace's train and test set, at 64 pixels."""
+def _attributes(files: list[str], group: Sequence[str]) -> dict[str, list[str | None]]:
+    fields = [os.path.basename(file).split("_") for file in files]
+    columns: dict[str, list[str | None]] = {
+        "race": [_UTKFACE["group_names"][int(own[2])] for own in fields],
+        "gender": [{"0": "male", "1": "female"}.get(own[1]) for own in fields],
+    }
+    if "gender" in group and None in columns["gender"]:
+        raise ValueError(f"{files[columns['gender'].index(None)]} names no gender: its second field must be 0 or 1.")
+    return {name: columns[name] for name in group}
+
+
+def utkface(root: Path, group: Sequence[str] = ("race",)) -> tuple[GroupedImages, GroupedImages]:
+    """UTKFace's train and test set, at 64 pixels. The split is the same for every `group`."""
     advice = (
         "Expected one flat folder of images named <age>_<gender>_<race>_<stamp>.jpg. It cannot be downloaded for you."
         "\nGet the aligned and cropped faces from https://susanqq.github.io/UTKFace/."
@@ -62,6 +74,8 @@ def utkface(root: Path) -> tuple[GroupedImages, GroupedImages]:
     cells = np.array([_age_and_race(os.path.basename(file)) for file in files]).reshape(-1, 2)
     held = _test_mask(cells, folder)
     faces = GroupedImages(_decode("utkface", folder, files, False), *cells.T, name="utkface", **_UTKFACE)
+    if list(group) != ["race"]:
+        faces = faces.replace(groups=_attributes(files, group), group_names=None)
     return faces.subset(~held), faces.subset(held)
 
 # %% ../../nbs/lib/data/faces.ipynb #20003818

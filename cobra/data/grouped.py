@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['GroupedImages']
 
-# %% ../../nbs/lib/data/grouped.ipynb #e1fae979
+# %% ../../nbs/lib/data/grouped.ipynb #6b0f762e
 import hashlib
 import html
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +22,10 @@ from torch.utils.data import Dataset
 
 from ..checks import number, one_of, whole
 from .arrays import as_images, channel_statistics
+from .attributes import Attributes, encode_each, has_attributes, intersect
 from .draws import ranks, seeded
 from .folders import list_folder
+from .inference import fill_groups
 from .names import encode, index_into
 from .photos import Preparation, Size, read_images
 from .pictures import grid
@@ -32,15 +34,34 @@ from .readers import read_csv, read_dataset
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/data/grouped.ipynb #41e19396
+# %% ../../nbs/lib/data/grouped.ipynb #1df232ff
 _MAX_CELLS = 10_000_000  # of the class-by-group table
 
 
-def _column(what: str, values: Any, names: Iterable[Any] | None, count: int) -> tuple[Tensor, list[str]]:
-    indices, known = encode(values, what) if names is None else index_into(values, names, what)
+def _one_each(what: str, indices: Tensor, count: int) -> Tensor:
     if len(indices) != count:
         raise ValueError(f"There are {count:,} images but {len(indices):,} {what}. Give one for each image.")
-    return indices, known
+    return indices
+
+
+def _column(what: str, values: Any, names: Any, count: int, gaps: bool = False) -> tuple[Tensor, list[str]]:
+    indices, known = encode(values, what, gaps) if names is None else index_into(values, names, what, gaps)
+    return _one_each(what, indices, count), known
+
+
+def _groups(images: Tensor, values: Any, names: Any, infer: bool) -> tuple[Tensor, list[str], Attributes, Tensor]:
+    """Indices, names, what each group is made of, and which images' groups were inferred."""
+    one_of("infer_groups", infer, (True, False))
+    if not has_attributes(values) or (names is not None and np.shape(values)[1:] == (1,)):
+        indices, known = _column("groups", values, names, len(images), infer)
+        return fill_groups(images, indices), known, {}, indices < 0
+    if names is not None:
+        raise ValueError("Groups of several attributes are named by their values. Give group_names=None.")
+    columns = encode_each(values, infer)
+    gaps = torch.stack([_one_each("groups", indices, len(images)) < 0 for indices, _ in columns.values()])
+    filled = {key: (fill_groups(images, indices, repr(key)), known) for key, (indices, known) in columns.items()}
+    groups, known, attributes = intersect(filled)
+    return groups, known, attributes if len(attributes) > 1 else {}, gaps.any(0)
 
 
 def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[float, ...]:
@@ -49,7 +70,7 @@ def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[flo
         raise ValueError(f"{what} must be one number, or one for each of the {channels} channel(s), not {values!r}.")
     return tuple(number(what, value, low, 1) for value in listed) * (channels // len(listed))
 
-# %% ../../nbs/lib/data/grouped.ipynb #87ccf19f
+# %% ../../nbs/lib/data/grouped.ipynb #46a13132
 class GroupedImages(Dataset[tuple[Tensor, int, int]]):
     """uint8 `images` [N, channels, H, W], whose `labels` and `groups` index `class_names` and `group_names`."""
 
@@ -65,12 +86,18 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         std: Any = None,
         name: str = "images",
         note: str = "",
+        infer_groups: bool = False,
     ) -> None:
-        """Names default to the sorted values, and `mean` and `std` to those of the images, on the 0-1 scale."""
+        """Names default to the sorted values, and `mean` and `std` to those of the images, on the 0-1 scale.
+
+        `groups` may be a dict or a DataFrame of several attributes. With `infer_groups`, missing values in it are
+        predicted from the pixels, and `inferred` marks those images.
+        """
         self.images = as_images(images)
         count, channels = self.images.shape[:2]
         self.labels, self.class_names = _column("labels", labels, class_names, count)
-        self.groups, self.group_names = _column("groups", groups, group_names, count)
+        found = _groups(self.images, groups, group_names, infer_groups)
+        self.groups, self.group_names, self.attributes, self.inferred = found
         if (classes := len(self.class_names)) * len(self.group_names) > _MAX_CELLS:
             sizes = f"{classes:,} classes times {len(self.group_names):,} groups"
             raise ValueError(f"{sizes} is past the limit of {_MAX_CELLS:,}. Are these the right columns?")
@@ -96,25 +123,39 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         path: str | os.PathLike[str],
         image: str = "path",
         label: str = "label",
-        group: str = "group",
+        group: str | Sequence[str] = "group",
         size: Size = 32,
         *,
         channels: int | None = None,
         fit: str = "crop",
         root: str | os.PathLike[str] | None = None,
         encoding: str | None = None,
+        infer_groups: bool = False,
     ) -> "GroupedImages":
-        """Read the images that a CSV file lists, as `from_folder` does. Paths are relative to `root`, else the file."""
+        """Read the images that a CSV file lists, as `from_folder` does. Paths are relative to `root`, else the file.
+
+        `group` may list several columns. With `infer_groups`, their empty cells are predicted from the pixels.
+        """
         file, prepare = Path(path).expanduser(), Preparation(size, channels, fit)
         folder = file.parent if root is None else Path(root).expanduser()
-        return cls(*read_csv(file, (image, label, group), prepare, folder, encoding), name=file.stem)
+        columns = [image, label, *(group if isinstance(group, list | tuple) else [group])]
+        found = read_csv(file, columns, prepare, folder, encoding, infer_groups)
+        return cls(*found, name=file.stem, infer_groups=infer_groups)
 
     @classmethod
     def from_dataset(
-        cls, dataset: Any, groups: Any = None, size: Size = None, *, channels: int | None = None, fit: str = "crop"
+        cls,
+        dataset: Any,
+        groups: Any = None,
+        size: Size = None,
+        *,
+        channels: int | None = None,
+        fit: str = "crop",
+        infer_groups: bool = False,
     ) -> "GroupedImages":
         """Read a torch Dataset of (image, label, group), or one of (image, label) and its `groups`."""
-        return cls(*read_dataset(dataset, groups, Preparation(size, channels, fit)), name=type(dataset).__name__)
+        found = read_dataset(dataset, groups, Preparation(size, channels, fit))
+        return cls(*found, name=type(dataset).__name__, infer_groups=infer_groups)
 
     def __len__(self) -> int:
         return len(self.images)
@@ -139,7 +180,12 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         fields = ("images", "labels", "groups", "class_names", "group_names", "mean", "std", "name", "note")
         for field in changes:
             one_of("field", field, fields)
-        return GroupedImages(**{field: getattr(self, field) for field in fields} | changes)
+        new = GroupedImages(**{field: getattr(self, field) for field in fields} | changes)
+        if new.group_names == self.group_names:
+            new.attributes = new.attributes or self.attributes
+        if "groups" not in changes:
+            new.inferred = self.inferred
+        return new
 
     def subset(self, indices: Any) -> "GroupedImages":
         """The images at `indices` (positions, a mask or a slice), with all names and the same mean and std."""
@@ -148,7 +194,9 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         except IndexError as error:
             raise ValueError(f"indices must be positions below {len(self)}, a mask or a slice: {error}") from None
         rows = torch.from_numpy(chosen.reshape(-1).copy())
-        return self.replace(images=self.images[rows], labels=self.labels[rows], groups=self.groups[rows])
+        part = self.replace(images=self.images[rows], labels=self.labels[rows], groups=self.groups[rows])
+        part.inferred = self.inferred[rows]
+        return part
 
     def split(self, fraction: float, seed: int = 0) -> tuple["GroupedImages", "GroupedImages"]:
         """(rest, held out): `fraction` of each (class, group) is held out, but never its last image."""
@@ -185,6 +233,7 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         title = f"{self.name} ({self.note})" if self.note else self.name
         shape = " x ".join(map(str, self.images.shape[1:]))
         sizes = f"classes: {len(self.class_names)}, groups: {len(self.group_names)}"
+        sizes += f" (inferred for {count:,} images)" if (count := int(self.inferred.sum())) else ""
         return f"<GroupedImages {title}: {len(self):,} images of {shape}, {sizes}>"
 
     def _repr_html_(self) -> str:

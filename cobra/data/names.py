@@ -47,23 +47,23 @@ def _flat(values: Any, what: str) -> np.ndarray:
         raise ValueError(f"{what} must hold one value per image, but its shape is {list(array.shape)}.")
     return array.reshape(-1)
 
-# %% ../../nbs/lib/data/names.ipynb #865abb24
-def encode(values: Any, what: str = "values") -> tuple[Tensor, list[str]]:
-    """Indices (int64) and the sorted names they point to. `what` names the argument in error messages."""
+# %% ../../nbs/lib/data/names.ipynb #641269c8
+def encode(values: Any, what: str = "values", allow_missing: bool = False) -> tuple[Tensor, list[str]]:
+    """Indices (int64; -1 if missing) and the sorted names they point to. `what` names the argument in errors."""
     try:
         codes, distinct = pd.factorize(_flat(values, what))  # a missing value gets code -1
     except TypeError as error:
         raise ValueError(f"{what} must be strings or whole numbers, one per image ({error}).") from None
     spelled = [_name(value, what) for value in distinct]
     missing = np.flatnonzero(np.isin(codes, [-1, *(code for code, name in enumerate(spelled) if not name.strip())]))
-    if len(missing):
+    if len(missing) and not allow_missing:
         raise ValueError(f"{what} has {len(missing)} missing or empty value(s), the first at position {missing[0]}.")
-    names = sorted(set(spelled), key=_order)
+    names = sorted({name for name in spelled if name.strip()}, key=_order)
     position = {name: index for index, name in enumerate(names)}
-    return torch.from_numpy(np.array([position[name] for name in spelled], dtype=np.int64)[codes]), names
+    return torch.from_numpy(np.array([position.get(name, -1) for name in [*spelled, ""]], np.int64)[codes]), names
 
-# %% ../../nbs/lib/data/names.ipynb #d36e80ba
-def index_into(values: Any, names: Iterable[Any], what: str) -> tuple[Tensor, list[str]]:
+# %% ../../nbs/lib/data/names.ipynb #28a16000
+def index_into(values: Any, names: Iterable[Any], what: str, allow_missing: bool = False) -> tuple[Tensor, list[str]]:
     """Like `encode`, but with the given `names` in the given order. Some of them may go unused."""
     listed = _flat(names, f"The list of names for {what}")
     order, distinct = encode(listed, f"The list of names for {what}")
@@ -71,12 +71,13 @@ def index_into(values: Any, names: Iterable[Any], what: str) -> tuple[Tensor, li
         raise ValueError(f"The names for {what} must all differ, but {distinct[order.bincount().argmax()]!r} repeats.")
     known = [distinct[index] for index in order.tolist()]
     array = _flat(values, what)
-    codes, found = encode(array, what)
-    by_name = any(isinstance(value, str | bytes) for value in array[:1]) or not any(
+    codes, found = encode(array, what, allow_missing)
+    first = array[np.flatnonzero(codes.numpy() >= 0)[:1]]
+    by_name = any(isinstance(value, str | bytes) for value in first) or not any(
         isinstance(name, str) for name in listed
     )
     position = {name if by_name else str(index): index for index, name in enumerate(known)}
     if unknown := [name for name in found if name not in position]:
         indices = "" if by_name else f"0 to {len(known) - 1}, or "
         raise ValueError(f"{what} holds {unknown[0]!r}. Accepted: {indices}the names {known[:20]}.")
-    return torch.tensor([position[name] for name in found], dtype=torch.int64, device="cpu")[codes], known
+    return torch.tensor([*(position[name] for name in found), -1], dtype=torch.int64, device="cpu")[codes], known

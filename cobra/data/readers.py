@@ -83,14 +83,14 @@ def _plain_number(value: str) -> str | None:
         return str(int(float(value)))
     return {"false": "0", "true": "1"}.get(value)
 
-# %% ../../nbs/lib/data/readers.ipynb #4e557186
+# %% ../../nbs/lib/data/readers.ipynb #01751c04
 _STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def _tidy(values: list[str], column: str, path: Path) -> list[str]:
-    plain = {value: _plain_number(value) or "" for value in set(values)}
+    plain = {value: _plain_number(value) or "" for value in set(values) - {""}}
     if all(plain.values()):
-        return [plain[value] for value in values]
+        return [plain.get(value, "") for value in values]
     first: dict[str, str] = {}
     for value in sorted({unicodedata.normalize("NFC", value) for value in plain}):
         look = "".join(unicodedata.normalize("NFKC", value).casefold().translate(_STRAIGHT).split()).rstrip(".")
@@ -98,14 +98,15 @@ def _tidy(values: list[str], column: str, path: Path) -> list[str]:
             warnings.warn(f"{path}: {column!r} has both {twin!r} and {value!r}. They count as two.", stacklevel=2)
     return values
 
-# %% ../../nbs/lib/data/readers.ipynb #43ab8093
+# %% ../../nbs/lib/data/readers.ipynb #9b42bc2c
 def read_csv(
-    path: Path, columns: Sequence[str], prepare: Preparation, root: Path, encoding: str | None
-) -> tuple[Tensor, list[str], list[str]]:
-    """Images, labels and groups, from the `columns` that hold the path, the label and the group."""
-    if not all(isinstance(column, str) and column.strip() for column in columns):
+    path: Path, columns: Sequence[Any], prepare: Preparation, root: Path, encoding: str | None, gaps: bool = False
+) -> tuple[Tensor, list[str], dict[str, list[str]]]:
+    """Images, labels and attributes, from `columns`: the path, the label, and attributes, which may have `gaps`."""
+    if len(columns) < 3 or not all(isinstance(column, str) and column.strip() for column in columns):
         raise ValueError(f"image, label and group must be the names of columns, not {list(columns)}.")
-    rows, (written, labels, groups) = read_columns(path, columns, encoding)
+    optional = [column for column in columns[2:] if gaps and column not in columns[:2]]
+    rows, (written, labels, *values) = read_columns(path, columns, encoding, optional)
     find = _Finder(root)
     files = [find(name) or "" for name in written]
     if absent := [position for position, file in enumerate(files) if not file]:
@@ -113,7 +114,13 @@ def read_csv(
             f"{path}, row {rows[absent[0]]}: there is no image {written[absent[0]]} ({len(absent):,} of {len(rows):,} "
             f"are missing). Paths are relative to {root.absolute()}; root= sets another folder."
         )
-    labels, groups = _tidy(labels, columns[1], path), _tidy(groups, columns[2], path)
+    labels = _tidy(labels, columns[1], path)
+    groups = {column: _tidy(own, column, path) for column, own in zip(columns[2:], values)}
+    for column in optional:  # R writes NA for a gap and NumPy nan, but either may be a name
+        if doubtful := sorted(v for v in set(groups[column]) if re.fullmatch(r"(?i)#?n/?a|nan|none|null|\?", v)):
+            warnings.warn(
+                f"{path}: in {column!r}, {doubtful} count as names. Only an empty cell is inferred.", stacklevel=2
+            )
     return read_images(files, prepare, lambda position: f"{path}, row {rows[position]}: "), labels, groups
 
 # %% ../../nbs/lib/data/readers.ipynb #08a43eba
@@ -153,12 +160,12 @@ def _prepared(image: Any, prepare: Preparation) -> np.ndarray:
         return pixels
     return prepare(Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0)))
 
-# %% ../../nbs/lib/data/readers.ipynb #14d952ec
+# %% ../../nbs/lib/data/readers.ipynb #9b7f78cd
 def read_dataset(dataset: Any, groups: Any, prepare: Preparation) -> tuple[Tensor, list[Any], Any]:
     """Images, labels and groups, from one pass over `dataset`. `groups`, if given, replaces the items' own."""
     if isinstance(dataset, DataLoader | str) or not hasattr(dataset, "__len__"):
         raise ValueError("dataset must be a Dataset with a length. Pass loader.dataset, or list(dataset) for a stream.")
-    if isinstance(groups, Sized) and len(groups) != len(dataset):
+    if isinstance(groups, Sized) and not isinstance(groups, Mapping) and len(groups) != len(dataset):
         raise ValueError(f"There are {len(dataset):,} images but {len(groups):,} groups. Give one for each image.")
     keys = ("image", "label", "group")[: 3 if groups is None else 2]
     labels: list[Any] = []

@@ -113,9 +113,11 @@ def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[i
     except csv.Error as error:
         raise ValueError(f"{path}, row {number + 1}: {error}. Look for a stray quote.") from None
 
-# %% ../../nbs/lib/data/tables.ipynb #b0906304
-def read_columns(path: Path, columns: Sequence[str], encoding: str | None = None) -> tuple[list[int], list[list[str]]]:
-    """The row numbers of a CSV file, and the values in each of `columns`."""
+# %% ../../nbs/lib/data/tables.ipynb #b5cee2c4
+def read_columns(
+    path: Path, columns: Sequence[str], encoding: str | None = None, optional: Sequence[str] = ()
+) -> tuple[list[int], list[list[str]]]:
+    """The row numbers of a CSV file, and the values in each of `columns`. Only the `optional` ones may be empty."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no CSV file {path}.")
     if not (text := _read_text(path, encoding)).strip():
@@ -132,9 +134,10 @@ def read_columns(path: Path, columns: Sequence[str], encoding: str | None = None
             sizes = f"{len(cells)} cells, but the header has {len(header)}"
             raise ValueError(f"{path}, row {number}: {sizes}. Put quotes around a value that holds the delimiter.")
         for column, position, collected in zip(columns, positions, values):
-            if position >= len(cells) or not cells[position]:
+            value = cells[position] if position < len(cells) else ""
+            if not value and column not in optional:
                 raise ValueError(f"{path}, row {number}: {column!r} is empty in {cells[:8]}. Fill or delete the row.")
-            collected.append(cells[position])
+            collected.append(value)
         numbers.append(number)
     if not numbers:
         raise ValueError(f"{path} has a header but no rows.")

@@ -61,13 +61,15 @@ def semantic_gap(
         images[members, channel] = torch.from_numpy(shifted[images[members, channel].numpy()])
     return data.replace(images=images)
 
-# %% ../../nbs/lib/data/variations.ipynb #681f39df
+# %% ../../nbs/lib/data/variations.ipynb #ba7cb86e
 def fewer_groups(data: GroupedImages, count: int) -> GroupedImages:
     """`data` with neighbouring groups merged into `count` groups."""
     before = len(data.group_names)
     merged = np.arange(before) * whole("count", count, 1, before) // before
     names = ["+".join(name for name, to in zip(data.group_names, merged) if to == group) for group in range(count)]
-    return data.replace(groups=merged[data.groups.numpy()], group_names=names)
+    fewer = data.replace(groups=merged[data.groups.numpy()], group_names=names)
+    fewer.inferred = data.inferred
+    return fewer
 
 # %% ../../nbs/lib/data/variations.ipynb #1162d812
 def noisy_groups(data: GroupedImages, fraction: float, seed: int = 0) -> GroupedImages:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['METHOD_VERSION', 'Job', 'make_job', 'set_of', 'attempt', 'outcome']
 
-# %% ../../nbs/lib/experiments/jobs.ipynb #7b577b84
+# %% ../../nbs/lib/experiments/jobs.ipynb #dc98ec3b
 import time
 import traceback
 from dataclasses import dataclass, replace
@@ -23,6 +23,7 @@ from ..evaluation import evaluation_recipe, score, train_network
 from . import interventions, measures
 from .runs import Run, benchmark, data_of
 from .store import Entry, Store, key_of
+from ..objectives import BASELINES
 from ..profiles import make_recipe
 from ..recipes import Recipe
 from ..runtime import Device, hardware
@@ -43,7 +44,7 @@ def _recipe(run: Run, train: GroupedImages) -> Recipe:
         recipe = recipe.replace(discrepancy=discrepancy, solver="lbfgs" if run.profile == "paper" else "auto")
     return recipe.replace(**_evaluation(scoring)).replace(**run.overrides)
 
-# %% ../../nbs/lib/experiments/jobs.ipynb #3babf67d
+# %% ../../nbs/lib/experiments/jobs.ipynb #dc5a8a38
 METHOD_VERSION = 1  # raise it when a change of code changes results
 
 
@@ -60,8 +61,9 @@ class Job:
 def make_job(run: Run, root: Path | None, machine: str, fingerprints: dict[Any, Any]) -> Job:
     """`machine` matters to timings only. `fingerprints` saves hashing a dataset for each of its runs."""
     one_of("measure", run.measure, ("fairness", "residuals", "tsne", "cost"))
-    if run.ipc is None and (run.measure == "cost" or run.varied("intervention")):
-        raise ValueError(f"The objective full distils nothing, so {run.variant or run.measure} does not apply to it.")
+    if run.objective in ("full", *BASELINES) and (run.measure == "cost" or run.varied("intervention")):
+        asked = run.variant or run.measure
+        raise ValueError(f"The objective {run.objective} distils nothing, so {asked} does not apply to it.")
     train, test = benchmark(*(source := (run.dataset, root, run.profile == "smoke")))
     if source not in fingerprints:
         fingerprints[source] = [(data.fingerprint(), data.mean, data.std) for data in (train, test)]

@@ -17,12 +17,14 @@ from .tables import label
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/experiments/pictures.ipynb #a960164f
+# %% ../../nbs/lib/experiments/pictures.ipynb #aaf3d624
 STYLES: dict[str, dict[str, Any]] = {
     "vanilla": {"color": "#D55E00", "marker": "s"},
     "fairdd": {"color": "#009E73", "marker": "^"},
     "cobra": {"color": "#0072B2", "marker": "o"},
     "full": {"color": "#000000", "marker": "D"},
+    "random": {"color": "#E69F00", "marker": "v"},
+    "balanced": {"color": "#CC79A7", "marker": "P"},
 }
 
 

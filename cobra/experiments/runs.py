@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FACES', 'Splits', 'Run', 'benchmark', 'data_of']
 
-# %% ../../nbs/lib/experiments/runs.ipynb #b75439d4
+# %% ../../nbs/lib/experiments/runs.ipynb #346cd7f7
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -17,7 +17,7 @@ from ..data import variations
 from ..data.benchmarks import DATASETS, load
 from ..data.grouped import GroupedImages
 from ..networks import NETWORKS
-from ..objectives import OBJECTIVES
+from ..objectives import BASELINES, OBJECTIVES
 from ..profiles import BACKBONES, PROFILES
 
 # %% ../../nbs/lib/experiments/runs.ipynb #a4f2e123
@@ -35,7 +35,7 @@ def _checked_variant(variant: str) -> str:
     check = whole if kind in ("gap", "groups") else number
     return f"{kind}={check(kind, amount, *_OF_DATA[kind]):g}"
 
-# %% ../../nbs/lib/experiments/runs.ipynb #c45f90df
+# %% ../../nbs/lib/experiments/runs.ipynb #adb68db3
 @dataclass(frozen=True)
 class Run:
     """What to distil, and what to measure on the result."""
@@ -53,7 +53,7 @@ class Run:
 
     def __post_init__(self) -> None:
         one_of("dataset", self.dataset, DATASETS)
-        one_of("objective", self.objective, [*OBJECTIVES, "full"])
+        one_of("objective", self.objective, [*OBJECTIVES, *BASELINES, "full"])
         one_of("profile", self.profile, PROFILES)
         one_of("eval_profile", self.eval_profile or self.profile, PROFILES)
         plain = {"seed": whole("seed", self.seed, 0), "variant": self.variant and _checked_variant(self.variant)}

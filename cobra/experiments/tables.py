@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-# %% ../../nbs/lib/experiments/tables.ipynb #7820e0e5
+# %% ../../nbs/lib/experiments/tables.ipynb #c665793a
 _NAMES = {
     **{
         f"{name}-{part}": f"C-{name[1:].upper()} {part.upper()}"
@@ -25,7 +25,7 @@ _NAMES = {
     **{f"intervention={name}": f"+ {name.upper()}" for name in ("rf", "df", "mf")},
     **{f"network={name.lower()}": name for name in ("ConvNet", "AlexNet", "VGG11", "ResNet18")},
     **{f"discrepancy={name.lower()}": name for name in ("L1", "L2", "Linf", "Cosine", "Huber", "Squared")},
-    **{name.lower(): name for name in ("UTKFace", "Vanilla", "FairDD")},
+    **{name.lower(): name for name in ("UTKFace", "Vanilla", "FairDD", "Random", "Balanced")},
     "cifar10s": "CIFAR10-S",
     "full": "Full data",
     "eod_mean": "mean EOD",

@@ -22,7 +22,7 @@ from ..recipes import Recipe
 VERSION = 1
 _PLAIN = ("class_names", "mean", "std", "seed", "step_size")
 
-# %% ../../nbs/lib/storage/format.ipynb #ee238ef8
+# %% ../../nbs/lib/storage/format.ipynb #7733dc7d
 def _checksum(images: Tensor) -> str:
     return hashlib.sha256(images.numpy().data).hexdigest()
 
@@ -33,11 +33,13 @@ def write(path: Path, fields: dict[str, Any]) -> None:
         raise ValueError(f"{path} is a folder. Give a file name, such as {path / 'distilled.safetensors'}.")
     tensors = {name: fields[name].detach().cpu().contiguous() for name in ("images", "labels")}
     header = {"format_version": VERSION, **{name: fields[name] for name in _PLAIN}, "recipe": asdict(fields["recipe"])}
+    if fields.get("inferred_groups"):
+        header["inferred_groups"] = fields["inferred_groups"]
     header["images_sha256"] = _checksum(tensors["images"])
     with atomic(path) as partial:
         partial.write_bytes(save(tensors, {"cobra": json.dumps(header)}))
 
-# %% ../../nbs/lib/storage/format.ipynb #24ada772
+# %% ../../nbs/lib/storage/format.ipynb #bfb599b7
 def read(path: Path) -> dict[str, Any]:
     """The fields of the `Distilled` in a file."""
     try:
@@ -55,6 +57,7 @@ def read(path: Path) -> dict[str, Any]:
             "images": images,
             "labels": labels,
             "recipe": Recipe(**header["recipe"]),
+            "inferred_groups": header.get("inferred_groups", 0),
             **{k: header[k] for k in _PLAIN},
         }
     except SafetensorError as error:
