@@ -197,7 +197,7 @@ def test_utkface_split_ignores_listing_order_and_global_seeds(tmp_path, monkeypa
                 image = Image.new("RGB", (2, 2), (age, race, stamp))
                 image.save(folder / f"{age}_{stamp % 2}_{race}_{stamp}.jpg.chip.jpg", "bmp")
     for odd in ("39_1_2017.jpg.chip.jpg", "39_1_0_2017 .jpg.chip.jpg", "39_1_0_2018jpg.chip.jpg"):
-        Image.new("RGB", (2, 2), (20, 0, 200)).save(folder / odd, "bmp")
+        Image.new("RGB", (2, 2), (20, 0, 201)).save(folder / odd, "bmp")  # an odd stamp, as gender 1 has
     train, test = load("utkface", tmp_path)
     assert (test.counts() == 100).all(axis=None) and len(train) == 12 * 2 + 2
     assert test.images[:, 0, 0, 0].equal(torch.tensor([19, 20, 40], dtype=torch.uint8)[test.labels])
