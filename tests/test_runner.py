@@ -85,6 +85,17 @@ def test_whatever_changes_a_set_changes_its_key(tmp_path, distillations, change)
     assert len(distillations) == 2
 
 
+def test_the_mixture_target_keeps_the_groups_and_drops_the_barycenter(tmp_path):
+    def images(run, **overrides):
+        return distilled_set(replace(run, overrides=overrides), tmp_path).images
+
+    mixture = replace(RUN, variant="target=mixture")
+    assert torch.equal(images(mixture, iterations=0), images(RUN, iterations=0))  # the same balanced start
+    assert not torch.allclose(images(mixture), images(RUN))
+    with pytest.raises(ValueError, match="needs the objective cobra"):
+        replace(mixture, objective="vanilla")
+
+
 def test_a_new_method_version_or_new_data_is_computed_anew(tmp_path, distillations, monkeypatch):
     run_all([RUN], tmp_path)
     monkeypatch.setattr(jobs, "METHOD_VERSION", jobs.METHOD_VERSION + 1)

@@ -1,5 +1,6 @@
 """Every table and figure runs through papermill under `smoke`, with no outside data, and writes what it should."""
 
+import ast
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from scipy import stats
 
 from cobra.experiments import scoreboard
 
@@ -105,11 +107,32 @@ def test_scoreboard_reads_the_tables(project, out):
     assert ran["1"] and ran["16"] and not ran["2"]  # Table 2 ran on digits here, not on the paper's CIFAR10-S
 
 
+def test_attribution_switches_one_factor_and_reports_scipys_interval(tmp_path):
+    done = papermill("attribution", tmp_path)
+    assert done.returncode == 0, done.stdout[-3000:]
+    runs = pd.read_csv(tmp_path / "paper_figures/smoke/attribution_runs3.csv", keep_default_na=False)
+    cells = nbformat.read(tmp_path / "attribution.ipynb", 4).cells
+    shown = "".join(
+        output.get("data", {}).get("text/plain", "") for cell in cells for output in cell.get("outputs", [])
+    )
+    arms = dict(list(runs[runs.objective == "cobra"].groupby(["anchor", "switched"])))
+    settings = {key: {*ast.literal_eval(arm.overrides.iloc[0]).items(), *arm.variant} for key, arm in arms.items()}
+    assert len(arms) == 12
+    for (anchor, factor), arm in arms.items():
+        assert len(settings[anchor, factor] - settings[anchor, ""]) == bool(factor)
+        if factor:
+            turned_off = anchor == "cobra" and factor in ("target", "sampling", "start")
+            on, off = [arm.accuracy, arms[anchor, ""].accuracy][:: -1 if turned_off else 1]
+            low, high = stats.ttest_rel(on, off).confidence_interval()
+            printed = np.array(re.findall(rf"{factor} +(\S+) ± (\S+)", shown), float)[int(anchor == "cobra")]
+            np.testing.assert_allclose(printed, np.nan_to_num([on.mean() - off.mean(), (high - low) / 2]), atol=0.051)
+
+
 def test_a_misspelt_parameter_stops_the_notebook(tmp_path):
     done = papermill("table1", tmp_path, dataset="cmnist-fg")
     assert done.returncode and "Did you mean 'datasets'" in done.stdout and not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("name", TABLES + FIGURES)
+@pytest.mark.parametrize("name", [*TABLES, *FIGURES, "attribution"])
 def test_no_smoke_number_is_committed(name):
     assert "profile smoke" not in str([cell.get("outputs") for cell in nbformat.read(NBS / f"{name}.ipynb", 4).cells])

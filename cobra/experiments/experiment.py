@@ -171,8 +171,8 @@ class Experiment:
         return sheets(sets, done, min(columns, len(sets))) if sets else None
 
     def save(self, figure: "Figure | None") -> "Figure | None":
-        """Write `figure` as PNG. One of the paper's figures gets a PDF and a CSV of its runs too."""
-        own = self.name.startswith("figure")
+        """Write `figure` as PNG. Unless it belongs to a table, it gets a PDF and a CSV of its runs too."""
+        own = not self.name.startswith("table")
         if own and len(self.results):
             self._write_runs(self.results)
         if figure is not None:

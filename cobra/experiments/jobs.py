@@ -23,7 +23,7 @@ from ..evaluation import evaluation_recipe, score, train_network
 from . import interventions, measures
 from .runs import Run, benchmark, data_of
 from .store import Entry, Store, key_of
-from ..objectives import BASELINES
+from ..objectives import BASELINES, vanilla
 from ..profiles import make_recipe
 from ..recipes import Recipe
 from ..runtime import Device, hardware
@@ -71,7 +71,7 @@ def make_job(run: Run, root: Path | None, machine: str, fingerprints: dict[Any, 
     scoring = _evaluation(recipe)
     matching = {name: value for name, value in vars(recipe).items() if name not in scoring}
     helper = fix in ("rf", "mf") and _evaluation(interventions.real_training(train, recipe))
-    method = [run.objective, matching, fix in ("rf", "df") and [fix, helper]]
+    method = [run.varied("target") or run.objective, matching, fix in ("rf", "df") and [fix, helper]]
     set_key = key_of(METHOD_VERSION, trained_on, run.data_variant, method, run.seed)
     judge = [run.varied("network") or "convnet", fix, helper, run.measure, run.measure == "cost" and machine]
     shape = len(train), len(test), len(train.class_names), train.images.shape[2:].numel()
@@ -86,6 +86,8 @@ def _distil(job: Job, store: Store, device: Device) -> Entry:
         settings["network"] = interventions.fair_extractor(train, job.recipe, job.run.seed, device)
     if job.run.varied("intervention") == "df":
         settings["objective"] = interventions.reweighted
+    if job.run.varied("target"):
+        settings["objective"] = vanilla  # as a function, which unlike the name is shown the groups
     try:
         small = distill(train, seed=job.run.seed, device=device, checkpoint=checkpoint, **settings)
     except ValueError:

@@ -21,7 +21,7 @@ from ..objectives import BASELINES, OBJECTIVES
 from ..profiles import BACKBONES, PROFILES
 
 # %% ../../nbs/lib/experiments/runs.ipynb #a4f2e123
-_NAMED = {"network": NETWORKS, "discrepancy": DISCREPANCIES, "intervention": ("rf", "df", "mf")}
+_NAMED = {"network": NETWORKS, "discrepancy": DISCREPANCIES, "intervention": ("rf", "df", "mf"), "target": ("mixture",)}
 _OF_DATA = {"skew": (0, 1), "gap": (0, 4), "shift": (0, 20), "groups": (1, 10), "noise": (0, 1), "known": (0, 1)}
 
 
@@ -57,6 +57,8 @@ class Run:
         one_of("profile", self.profile, PROFILES)
         one_of("eval_profile", self.eval_profile or self.profile, PROFILES)
         plain = {"seed": whole("seed", self.seed, 0), "variant": self.variant and _checked_variant(self.variant)}
+        if self.varied("target") and self.objective != "cobra":
+            raise ValueError(f"{self.variant} replaces the barycenter, so it needs the objective cobra.")
         if self.objective == "full":
             plain |= {"backbone": "", "ipc": None}
         else:
