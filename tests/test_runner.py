@@ -14,6 +14,7 @@ import torch
 
 import cobra
 from cobra.experiments import Experiment, Run, distilled_set, jobs, run_all
+from cobra.experiments.measures import _worst_residuals
 from cobra.experiments.runs import data_of
 
 RUN = Run("cmnist-fg", profile="smoke")
@@ -65,6 +66,17 @@ def test_a_run_gives_what_the_library_gives(tmp_path):
     report = cobra.evaluate(cobra.distill(train, profile="smoke", seed=4), test, seed=4)
     row = run_all([replace(RUN, seed=4)], tmp_path).iloc[0]
     assert row[SCORES].tolist() == [getattr(report, name) for name in SCORES]
+
+
+@pytest.mark.parametrize("groups", [2, 3, 6])
+def test_the_theorems_condition_does_not_depend_on_how_a_tie_is_broken(groups):
+    """The corners of a regular polygon are equally far from their mean, and any shift leans away from one."""
+    generator, angles = torch.Generator().manual_seed(0), torch.arange(groups).double() * 2 * torch.pi / groups
+    for _ in range(50):
+        noise = torch.rand(groups + 2, generator=generator).double()
+        corners, shares = torch.stack([angles.cos(), angles.sin()], 1) + noise[:2], noise[2:] / noise[2:].sum()
+        to_mixture, to_center, holds = _worst_residuals(corners, shares)
+        assert holds and to_center <= to_mixture
 
 
 def test_the_plan_comes_first_and_nothing_is_done_twice(tmp_path, distillations, capsys):

@@ -38,7 +38,8 @@ def _worst_residuals(stats: Tensor, shares: Tensor) -> list[float]:
     """For `stats` [G, d]: the worst residual of the mixture, of the barycenter, and whether the condition holds."""
     mixture, center = shares @ stats, stats.mean(0)
     to_mixture, to_center = ((stats - target).square().sum(1) for target in (mixture, center))
-    condition = (stats[to_center.argmax()] - center) @ (mixture - center) <= 0
+    farthest = stats[to_center >= to_center.max() * (1 - 1e-9)]  # two groups always tie, and either will do
+    condition = ((farthest - center) @ (mixture - center) <= 0).any()
     return [float(to_mixture.max()), float(to_center.max()), float(condition)]
 
 # %% ../../nbs/lib/experiments/measures.ipynb #58ed9e78

@@ -46,7 +46,8 @@ def dots(cells: pd.DataFrame) -> "Figure":
         pd.Series([label(*rest, "" if pd.isna(ipc) else f"IPC {ipc}") for *rest, ipc in settings])
     )
     metrics = cells.metric.unique()
-    figure, axes = panels(1, len(metrics), (3 + 3 * len(metrics), 1.3 + 0.28 * len(names)), sharey=True)
+    size = (3 + 3 * len(metrics), 1.3 + 0.28 * len(names))
+    figure, axes = panels(1, len(metrics), size, sharey=True, gridspec_kw={"wspace": 0.08})
     for ax, metric in zip(axes[0], metrics):
         for objective, own in cells.assign(line=line)[cells.metric == metric].groupby("objective", sort=False):
             style = {"linestyle": "", "markersize": 5, **STYLES.get(objective, STYLES["full"])}
