@@ -144,7 +144,8 @@ _NOTE = (
     "A claim compares pairs of cells of the paper's table, and a verdict covers only the pairs that were run. A pair "
     "is for or against when its difference exceeds the noise. One pair against refutes a claim marked always or at "
     "most; one marked mostly goes by majority. "
-    "Ours and Paper are means over the pairs run (if none, Paper is over all)."
+    "Ours and Paper are means over the pairs run (if none, Paper is over all). With one seed the noise is only a "
+    "lower bound, so read a verdict that rests on a small difference as a hint."
 )
 
 

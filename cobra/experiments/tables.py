@@ -24,7 +24,7 @@ _NAMES = {
     **{name: name.upper() for name in ("dc", "dm", "cafe", "idc", "mtt", "cobra", "bffhq", "ipc", "eod")},
     **{f"intervention={name}": f"+ {name.upper()}" for name in ("rf", "df", "mf")},
     **{f"network={name.lower()}": name for name in ("ConvNet", "AlexNet", "VGG11", "ResNet18")},
-    **{f"discrepancy={name.lower()}": name for name in ("L1", "L2", "Linf", "Cosine", "Huber", "Squared")},
+    **{f"discrepancy={name.lower()}": name for name in ("L1", "L2", "Linf", "Cosine", "Huber", "Squared", "Minimax")},
     **{name.lower(): name for name in ("UTKFace", "Vanilla", "FairDD", "Random", "Balanced")},
     "cifar10s": "CIFAR10-S",
     "full": "Full data",
