@@ -54,7 +54,8 @@ def dots(cells: pd.DataFrame) -> "Figure":
             ax.errorbar(
                 own.value, own.line - 0.12, xerr=own["std"].fillna(0), label=label(objective, "(ours)"), **style
             )
-            ax.errorbar(own.paper, own.line + 0.12, markerfacecolor="none", label=label(objective, "(paper)"), **style)
+            if own.paper.notna().any():
+                ax.errorbar(own.paper, own.line + 0.12, mfc="none", label=label(objective, "(paper)"), **style)
         ax.set(xlabel=label(metric), yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.5, -0.5))
         ax.grid(axis="y", color="0.92")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
