@@ -18,6 +18,7 @@ from .backbones.base import Backbone
 from .backbones.cafe import FeatureAlignment
 from .backbones.dc import GradientMatching
 from .backbones.dm import DistributionMatching
+from .backbones.mmd import KernelMatching
 from .backbones.mtt import TrajectoryMatching
 from .data.grouped import GroupedImages
 from .formation import decode, encode
@@ -54,7 +55,8 @@ class Distillation:
         self, train: GroupedImages, recipe: Recipe, objective: Objective, network: Network, seed: int, device: Device
     ) -> None:
         self.recipe, self.seed, classes = recipe, seed, len(train.class_names)
-        kind, synthetic = _BACKBONES[recipe.backbone], recipe.ipc * recipe.factor**2
+        kind = KernelMatching if recipe.distance == "kernel" else _BACKBONES[recipe.backbone]
+        synthetic = recipe.ipc * recipe.factor**2
         epochs = recipe.warmup_epochs + (recipe.outer_steps - 1) * recipe.inner_epochs
         passes = classes * recipe.iterations * (recipe.outer_steps * kind.passes(recipe) + 3 * epochs * synthetic)
         self.runtime = runtime = plan_runtime(recipe, device, network, train.images, classes, recipe.width, passes)

@@ -26,16 +26,21 @@ from .training import augmented, fit, learning_rates, logits_of, pieces, shuffle
 
 # %% ../nbs/lib/evaluation.ipynb #7f5a3d4a
 _FIELDS = [name for name in vars(Recipe()) if name.startswith("eval_")] + ["precision", "compile"]
-_ON_REAL_IMAGES: dict[str, dict[str, Any]] = {"paper": {"eval_epochs": 50}, "fast": {"eval_steps": 1500}}
+_ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
+    "paper": {"eval_epochs": 50},
+    "fast": {"eval_steps": 1500},
+    "best": {"eval_steps": 1500},
+}
 
 
 def evaluation_recipe(train: Distilled | GroupedImages, profile: str | None, overrides: dict[str, Any]) -> Recipe:
     for name in overrides:
         one_of("evaluation setting", name, _FIELDS)
+    side = min(train.images.shape[2:])
     if isinstance(train, GroupedImages):
-        recipe = make_recipe("dm", "vanilla", "fast" if profile is None else profile, 10)
+        recipe = make_recipe("dm", "vanilla", "fast" if profile is None else profile, 10, side)
         return recipe.replace(**_ON_REAL_IMAGES.get(recipe.profile, {})).replace(**overrides)
-    own, side = train.recipe, min(train.images.shape[2:])
+    own = train.recipe
     return (own if profile is None else make_recipe(own.backbone, own.objective, profile, own.ipc, side)).replace(
         **overrides
     )

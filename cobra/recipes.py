@@ -52,7 +52,7 @@ class Recipe:
 
     # CAFE
     layer_weights: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0)  # hidden layers, last pool, embedding
-    discrimination: float = 0.0
+    discrimination: float = 0.0  # weight of classifying the real images; DM with the kernel distance has it too
 
     # MTT
     experts: int = 100  # per group
@@ -84,6 +84,8 @@ class Recipe:
             object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
         if (self.eval_epochs is None) == (self.eval_steps is None):
             raise ValueError("Give exactly one of eval_epochs and eval_steps.")
+        if self.distance == "kernel" and self.backbone != "dm":
+            raise ValueError(f"The distance kernel needs the backbone dm, not {self.backbone}.")
 
     def replace(self, **changes: Any) -> "Recipe":
         """A copy with some fields changed. Setting one of `eval_epochs` and `eval_steps` clears the other."""
@@ -98,7 +100,7 @@ _DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Recip
 _CHOICES: dict[str, Any] = {
     "start": ("random", "balanced"),
     "sampling": ("class", "group"),
-    "distance": ("squared", "l1", "cosine"),
+    "distance": ("squared", "l1", "cosine", "kernel"),
     "discrepancy": DISCREPANCIES,
     "solver": SOLVERS,
     "over_groups": ("mean", "sum"),

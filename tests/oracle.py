@@ -119,6 +119,39 @@ def dm_loss(net, objective, synthetic, real, distance=squared, sum_groups=False)
     )
 
 
+def kernel_loss(net, objective, synthetic, real, discrimination):
+    """Squared MMD from sums over all pairs, and the cross-entropy of a ridge regression, in fp64."""
+    real = [[torch.cat(groups)] for groups in real] if objective == "vanilla" else real
+    real = [[net.embed(images).detach().double() for images in groups] for groups in real]
+    synthetic = [net.embed(own).double() for own in synthetic]
+
+    def evenly(measure):
+        return sum(measure(x, y).mean(0) / len(groups) for y, groups in enumerate(real) for x in groups) / len(real)
+
+    centre = evenly(lambda x, _: x)
+    variance = evenly(lambda x, _: ((x - centre) ** 2).sum(1))
+
+    def kernel(a, b):
+        return torch.exp(-((a[:, None] - b) ** 2).sum(2) / variance).mean()
+
+    def mmd(own, mixed):
+        between = sum(kernel(a, b) for a in mixed for b in mixed) / len(mixed) ** 2
+        return kernel(own, own) - 2 * sum(kernel(own, a) for a in mixed) / len(mixed) + between
+
+    total = 0
+    for own, groups in zip(synthetic, real):
+        total += sum(mmd(own, [a]) for a in groups) / len(groups) if objective == "fairdd" else mmd(own, groups)
+    taught = torch.cat(synthetic)
+    origin, targets = taught.mean(0), torch.eye(len(real)).double().repeat_interleave(len(synthetic[0]), 0)
+    penalised = (taught - origin).T @ (taught - origin) + variance * torch.eye(len(origin))
+    weights = penalised.inverse() @ (taught - origin).T @ targets
+
+    def error(scale):
+        return len(real) * evenly(lambda x, y: -(scale * (x - origin) @ weights).log_softmax(1)[:, y])
+
+    return total + discrimination * min(map(error, torch.arange(0.3, 57, 0.02).tolist()))
+
+
 def dc_loss(net, objective, synthetic, real):
     weights, total = [weight for weight in net.parameters() if weight.ndim > 1], 0
     for label, (own, groups) in enumerate(zip(synthetic, real)):

@@ -46,6 +46,15 @@ def test_the_loop_stays_on_the_device_and_never_reads_it(uneven, backbone, objec
     assert run.pixels.grad.is_meta and run.loss.is_meta
 
 
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_best_profile_stays_on_the_device(uneven, objective):
+    with NoMixing():
+        recipe = make_recipe("dm", objective, "best", 2, width=4)
+        run = Distillation(uneven, recipe, OBJECTIVES[objective], "convnet", 0, "meta")
+        run.iterate()
+    assert run.pixels.grad.is_meta and run.loss.is_meta
+
+
 @pytest.mark.parametrize("real", [False, True])
 def test_evaluation_stays_on_the_device(uneven, real):
     small = cobra.distill(uneven, 2, profile="smoke", factor=2)

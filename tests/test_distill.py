@@ -8,15 +8,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import cobra
 from cobra.backbones import experts
 from cobra.barycenters import DISCREPANCIES
 from cobra.distillation import Distillation
+from cobra.evaluation import evaluation_recipe, train_network
 from cobra.profiles import BACKBONES, PROFILES, make_recipe
 
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
+RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if name != "best" or backbone == "dm"]
+KERNEL = {"distance": "kernel", "discrimination": 0.3}
 
 
 def smoke(data, ipc=2, backbone="dm", objective="cobra", **settings):
@@ -49,8 +53,7 @@ def test_a_seed_fixes_the_result(uneven, backbone):
     assert cobra.evaluate(first, uneven).recall.equals(cobra.evaluate(again, uneven).recall)
 
 
-@pytest.mark.parametrize("profile", PROFILES)
-@pytest.mark.parametrize("backbone", BACKBONES)
+@pytest.mark.parametrize(("backbone", "profile"), RECIPES)
 def test_vanilla_never_sees_groups(uneven, backbone, profile):
     relabelled = uneven.replace(groups=torch.arange(len(uneven)) % 3)
     tiny = {"iterations": 1, "outer_steps": 1, "width": 4, "real_batch": 5, "start_epochs": 1, "expert_span": 1}
@@ -67,6 +70,44 @@ def test_every_backbone_takes_every_barycenter(uneven, backbone, discrepancy):
     if discrepancy != "huber":  # which equals the mean while all residuals are small
         assert not torch.equal(default.images, other.images)
     assert other.recipe.discrepancy == discrepancy and moves(uneven, backbone=backbone, discrepancy=discrepancy)
+
+
+@pytest.mark.parametrize("discrepancy", DISCREPANCIES)
+def test_the_kernel_takes_every_barycenter(uneven, discrepancy):
+    assert moves(uneven, discrepancy=discrepancy, **KERNEL)
+
+
+@pytest.mark.parametrize(("classes", "per_class", "ipc"), [(2, 1, 1), (2, 6, 40), (7, 2, 1)])
+@pytest.mark.parametrize("blank", [False, True], ids=["noise", "all images alike"])
+def test_the_kernel_stays_finite_on_degenerate_data(classes, per_class, ipc, blank):
+    data = noise((1, 8, 8), classes, per_class)
+    data = data.replace(images=torch.full_like(data.images, 7)) if blank else data
+    assert smoke(data, ipc, **KERNEL).images.isfinite().all()
+
+
+@pytest.mark.parametrize("settings", [{"profile": "best"}, {"distance": "kernel"}])
+def test_best_and_the_kernel_need_dm(uneven, settings):
+    with pytest.raises(ValueError, match="backbone dm, not dc"):
+        cobra.distill(uneven, backbone="dc", **settings)
+
+
+@pytest.mark.parametrize("profile", ["fast", "best"])
+@pytest.mark.parametrize("side", [48, 64, 128])
+def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile, side):
+    """The head's input grows with the pixels, and so does the move of the logits at a fixed rate."""
+
+    def first_move(side):
+        images = F.interpolate(noise((3, 8, 8), per_class=2).images / 255, side, mode="bilinear")
+        data = cobra.GroupedImages(images, [0, 0, 1, 1], [0, 1, 0, 1])
+        small = cobra.distill(data, 2, profile=profile, iterations=0, factor=1, eval_width=16, eval_augment=False)
+        moves = []
+        for taught in (small, data):
+            recipe = evaluation_recipe(taught, profile, {"eval_steps": 1, "eval_width": 16, "precision": "fp32"})
+            before, after = (train_network(taught, r)[0] for r in (recipe.replace(eval_lr=1e-9), recipe))
+            moves.append((after(small.images) - before(small.images)).abs().mean().item())
+        return np.array(moves)
+
+    assert (first_move(side) < 1.7 * first_move(32)).all()
 
 
 @pytest.mark.parametrize("ipc", [1, 7, 200])

@@ -10,7 +10,7 @@ import torch
 
 import cobra
 from cobra import augment, runtime, training
-from cobra.backbones import matching, mtt
+from cobra.backbones import matching, mmd, mtt
 from cobra.backbones.experts import Experts
 from cobra.kernels import NormReluPool
 from cobra.sampling import RealImages
@@ -39,7 +39,7 @@ def seen(monkeypatch):
     spy(RealImages, "draw", record.draws)
     spy(Experts, "segment", record.segments)
     spy(mtt.TrajectoryMatching, "_step", record.steps, lambda losses: torch.cat([loss.args[1] for loss in losses]))
-    for module in (matching, mtt, training):
+    for module in (matching, mmd, mtt, training):
         spy(module, "draw_augmentation", record.looks)
     return record
 
@@ -61,13 +61,16 @@ def normalised(data):
 
 def oracle_loss(data, recipe, pixels, seen):
     classes, net = len(data.class_names), plain_copy(seen.networks[-1], data)
-    looks = [plain_look(look) for look in seen.looks[-classes:]] if recipe.augment else [torch.clone] * classes
+    drawn = seen.looks[-1:] * classes if recipe.distance == "kernel" else seen.looks[-classes:]
+    looks = list(map(plain_look, drawn)) if recipe.augment else [torch.clone] * classes
     synthetic = [look(own) for look, own in zip(looks, oracle.tiles(pixels, recipe.factor).chunk(classes))]
     real = []
     for label, (look, draw) in enumerate(zip(looks, seen.draws[-classes:])):
         rows = torch.from_numpy(np.concatenate(draw))
         assert (data.labels[rows] == label).all() and len(rows.unique()) == len(rows)
         real.append([look(normalised(data)[rows[data.groups[rows] == group]]) for group in data.groups[rows].unique()])
+    if recipe.distance == "kernel":
+        return oracle.kernel_loss(net, recipe.objective, synthetic, real, recipe.discrimination)
     if recipe.backbone == "dm":
         distance = {"squared": oracle.squared, "l1": oracle.l1}[recipe.distance]
         return oracle.dm_loss(net, recipe.objective, synthetic, real, distance, recipe.over_groups == "sum")
@@ -111,6 +114,22 @@ def test_a_step_agrees_in_tiny_chunks_and_blocks(uneven, seen, monkeypatch, back
     monkeypatch.setattr(matching, "_KEPT_VALUES", 0)
     monkeypatch.setattr(matching, "_BLOCK_VALUES", 0)
     assert step_error(uneven, seen, backbone, objective) < 1e-3
+
+
+@pytest.mark.parametrize("sampling", ["class", "group"])
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_kernel_step_agrees(uneven, seen, monkeypatch, objective, sampling):
+    monkeypatch.setattr(runtime, "_CPU_CHUNK_BYTES", 0)
+    settings = {"distance": "kernel", "over_groups": "mean", "sampling": sampling, "real_batch": 12, "factor": 2}
+    assert step_error(uneven, seen, "dm", objective, **settings) < 1e-3
+
+
+@pytest.mark.parametrize("objective", ["vanilla", "cobra"])
+def test_a_kernel_step_with_its_classifier_agrees(digits, seen, objective):
+    few = digits[0].subset(digits[0].labels < 3)
+    few = cobra.GroupedImages(few.images, few.labels, few.groups % 3)
+    settings = {"distance": "kernel", "discrimination": 1, "sampling": "group", "real_batch": 12, "width": 4}
+    assert step_error(few, seen, "dm", objective, **settings) < 1e-2  # the oracle finds the scale on a grid
 
 
 @pytest.mark.skipif(not runtime.has_bf16(torch.device("cpu")), reason="this processor has no bf16")

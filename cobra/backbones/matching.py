@@ -65,26 +65,15 @@ class MeanMatching(Backbone):
 
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         network.eval().requires_grad_(False)
-        count, device = len(self.real.counts), images.device
-        looks = [draw_augmentation(rng, device) if self.recipe.augment else UNCHANGED for _ in range(count)]
+        count = len(self.real.counts)
+        looks = self.looks(rng) if self.recipe.augment else [UNCHANGED] * count
         images = images.detach().requires_grad_()
         views = torch.cat([look(own) for look, own in zip(looks, images.chunk(count))])
 
-        rows = np.arange(count).repeat(len(views) // count)
-        batch = Batch(views, send(rows, device), views.new_full((len(views),), count / len(views)), rows)
+        batch = self.batch_of(views, np.arange(count).repeat(len(views) // count))
         keep = len(views) * self.runtime.values_per_image <= _KEPT_VALUES
-        synthetic, graphs = self._sums(network, batch, count, keep)
-        synthetic.requires_grad_()
-
-        loss = synthetic.new_zeros(())
-        block = max(
-            1, _BLOCK_VALUES // (self.recipe.real_batch * views[0].numel() + self.real.groups * synthetic.shape[1])
-        )
-        for first in range(0, count, block):
-            classes = slice(first, min(first + block, count))
-            part = self.loss(*self._draw(network, classes, looks, rng), synthetic, classes)
-            part.backward()
-            loss += part.detach()
+        synthetic, graphs = self._sums(network, batch, int(batch.rows[-1]) + 1, keep)
+        loss = self.compare(network, synthetic.requires_grad_(), looks, rng)
 
         assert synthetic.grad is not None
         grads: list[Tensor] = []
@@ -92,6 +81,29 @@ class MeanMatching(Backbone):
             pixels, sums = graphs.pop(0) if keep else self._measure_flat(network, chunk, graph=True)
             grads += torch.autograd.grad(sums, pixels, synthetic.grad[span])
         return loss, torch.autograd.grad(views, images, torch.cat(grads))[0]
+
+    def looks(self, rng: np.random.Generator) -> list[Augmentation]:
+        """The augmentation of each class, for its real and its synthetic images alike."""
+        return [draw_augmentation(rng, self.runtime.device) for _ in self.real.counts]
+
+    def batch_of(self, images: Tensor, labels: np.ndarray) -> Batch:
+        """Synthetic images, with a row for each class's mean."""
+        weights = images.new_full((len(images),), len(self.real.counts) / len(images))
+        return Batch(images, send(labels, images.device), weights, labels)
+
+    def compare(
+        self, network: nn.Module, synthetic: Tensor, looks: list[Augmentation], rng: np.random.Generator
+    ) -> Tensor:
+        """The loss against fresh real images. Its gradient is left in `synthetic.grad`."""
+        count, loss = len(self.real.counts), synthetic.new_zeros(())
+        per_class = self.recipe.real_batch * self.real.images[0].numel() + self.real.groups * synthetic.shape[1]
+        block = max(1, _BLOCK_VALUES // per_class)
+        for first in range(0, count, block):
+            classes = slice(first, min(first + block, count))
+            part = self.loss(*self._draw(network, classes, looks, rng), synthetic, classes)
+            part.backward()
+            loss += part.detach()
+        return loss
 
     def _measure_flat(self, network: nn.Module, chunk: Batch, graph: bool) -> tuple[Tensor, Tensor]:
         chunk.images.requires_grad_(graph)

@@ -52,7 +52,8 @@ def _corner(axes: dict[str, list[Any]]) -> dict[str, list[Any]]:
 def _loses_runs(path: Path, results: pd.DataFrame) -> bool:
     def finished(csv: str) -> set[tuple[str, ...]]:
         rows = DictReader(csv.splitlines())
-        return {tuple(row.get(key, "") for key in [*CELL, "seed"]) for row in rows if row.get("status") == "done"}
+        keys = [*CELL, "seed", "profile", "overrides", "eval_profile"]
+        return {tuple(row.get(key, "") for key in keys) for row in rows if row.get("status") == "done"}
 
     if (results.status == "done").all() or not path.exists():
         return False
