@@ -399,6 +399,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                       'cobra/experiments/experiment.py'),
                                               'cobra.experiments.experiment.Experiment.table': ( 'lib/experiments/experiment.html#experiment.table',
                                                                                                  'cobra/experiments/experiment.py'),
+                                              'cobra.experiments.experiment.Experiment.write_table': ( 'lib/experiments/experiment.html#experiment.write_table',
+                                                                                                       'cobra/experiments/experiment.py'),
                                               'cobra.experiments.experiment._corner': ( 'lib/experiments/experiment.html#_corner',
                                                                                         'cobra/experiments/experiment.py'),
                                               'cobra.experiments.experiment._loses_runs': ( 'lib/experiments/experiment.html#_loses_runs',

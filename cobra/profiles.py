@@ -90,15 +90,17 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
 def _use_of_groups(objective: str) -> _Settings:
     return {} if objective in GROUP_BLIND else {"sampling": "group", "start": "balanced"}
 
-
+# %% ../nbs/lib/profiles.ipynb #8b9d7d76
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     if backbone != "dm":
         raise ValueError(f"The profile best has only the backbone dm, not {backbone}.")
     matching = {"distance": "kernel", "discrimination": 0.1, "factor": 2, "real_batch": 120}
     loop = {"iterations": 400, "lr": 0.05, "momentum": 0.9}
-    return _fast(backbone, objective, ipc, side) | matching | loop
+    fast = _fast(backbone, objective, ipc, side)
+    shorter = {"eval_steps": fast["eval_steps"] // 2} if side > 32 else {}  # a step costs four times as much at 64 px
+    return fast | matching | loop | shorter
 
-
+# %% ../nbs/lib/profiles.ipynb #b0b9a1c4
 def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     fast = _fast(backbone, objective, ipc, side)
     loops = {"iterations": 2, "outer_steps": min(2, fast.get("outer_steps", 1)), "real_batch": 10, "width": 8}

@@ -178,6 +178,20 @@ def test_a_narrowed_run_writes_files_of_its_own(tmp_path):
     assert stems == ["table1", "table1", "table1_ipc50"]
 
 
+@pytest.mark.parametrize("status", ["failed", "no data"])
+def test_a_result_that_lacks_finished_runs_leaves_their_file_alone(tmp_path, status):
+    def write(results):
+        experiment = Experiment("table1", {"profile": "smoke", "out_dir": tmp_path})
+        experiment.table("", results, ["dataset"], ["objective"])
+        return {path.stem for path in experiment.written}
+
+    whole = run_all(GRID[2:4], tmp_path / "store")
+    part = whole.assign(status=["done", status])
+    assert write(part) == write(part) == write(whole) == {"table1"}
+    assert write(part) == {"table1_partial"}
+    assert pd.read_csv(tmp_path / "table1.csv").status.tolist() == ["done", "done"]
+
+
 def test_a_killed_run_resumes_and_ends_like_an_unbroken_one(tmp_path):
     runs = [replace(RUN, backbone=name, overrides={"iterations": n}) for name, n in (("dm", 120), ("dc", 20))]
     store, kills = tmp_path / "killed", 0

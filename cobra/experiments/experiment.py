@@ -153,7 +153,11 @@ class Experiment:
             else "Cells: " + " (".join(map(label, metrics)) + ")" * (len(metrics) - 1) + ". "
         )
         spread = "± is one standard deviation. " * bool(self.cells[["std", "paper_std"]].notna().any(axis=None))
-        table = Table(f"Table {number}: {title}", grid, what + spread + _note(results, self.profile))
+        return self.write_table(f"Table {number}: {title}", grid, what + spread, results)
+
+    def write_table(self, title: str, grid: pd.DataFrame, note: str, results: pd.DataFrame) -> Table:
+        """Write a `grid` of text as Markdown and LaTeX, and its `results` as CSV. The `note` gains the hardware."""
+        table = Table(title, grid, note + _note(results, self.profile))
         self._write_runs(results)
         self._write("md", table.markdown())
         self._write("tex", table.latex())
