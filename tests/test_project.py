@@ -5,10 +5,12 @@ import re
 import shutil
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import papermill
 import pytest
+from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 NBS = ROOT / "nbs"
@@ -63,6 +65,16 @@ def test_a_long_notebook_runs_under_smoke(name, tmp_path, monkeypatch):
         NBS / f"{name}.ipynb", None, {"profile": "smoke"}, cwd=tmp_path, progress_bar=False
     )
     assert any("image/png" in output.get("data", {}) for cell in executed.cells for output in cell.get("outputs", []))
+
+
+def test_intersections_scores_each_attribute(tmp_path):
+    (folder := tmp_path / "UTKFace").mkdir()
+    for age, race, stamp in product((10, 30, 50), range(4), range(108)):
+        Image.new("RGB", (2, 2), (4 * age, 60 * race, stamp)).save(folder / f"{age}_{stamp % 2}_{race}_{stamp}.jpg")
+    parameters = {"profile": "smoke", "runs": 2, "data_root": str(tmp_path)}
+    executed = papermill.execute_notebook(NBS / "intersections.ipynb", None, parameters, progress_bar=False)
+    shown = str([cell.get("outputs") for cell in executed.cells])
+    assert "Asian & female" in shown and "adding gender" in shown and "nan" not in shown.lower()
 
 
 def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
