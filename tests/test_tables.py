@@ -128,11 +128,22 @@ def test_attribution_switches_one_factor_and_reports_scipys_interval(tmp_path):
             np.testing.assert_allclose(printed, np.nan_to_num([on.mean() - off.mean(), (high - low) / 2]), atol=0.051)
 
 
+def test_best_shows_its_runs_beside_the_papers_best_column(tmp_path):
+    done = papermill("best", tmp_path, runs=2)
+    assert done.returncode == 0, done.stdout[-3000:]
+    stem = tmp_path / "paper_figures/smoke/best_runs2"
+    text = stem.with_suffix(".md").read_text(encoding="utf-8")
+    for _, own in pd.read_csv(stem.with_suffix(".csv")).groupby("objective"):
+        spread = [f"{np.mean(own[name]):.1f} ± {np.std(own[name]):.1f}" for name in ("accuracy", "eod")]
+        assert f"2 seeds | {' | '.join(spread)} | {own.eod_floor.mean():.1f} |" in text
+    assert "| paper, best | 94.1 | 11.7 |  |  | neither |" in text and stem.with_suffix(".png").exists()
+
+
 def test_a_misspelt_parameter_stops_the_notebook(tmp_path):
     done = papermill("table1", tmp_path, dataset="cmnist-fg")
     assert done.returncode and "Did you mean 'datasets'" in done.stdout and not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("name", [*TABLES, *FIGURES, "attribution"])
+@pytest.mark.parametrize("name", [*TABLES, *FIGURES, "attribution", "best"])
 def test_no_smoke_number_is_committed(name):
     assert "profile smoke" not in str([cell.get("outputs") for cell in nbformat.read(NBS / f"{name}.ipynb", 4).cells])
