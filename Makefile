@@ -15,7 +15,7 @@ run: $(VENV)/.notebooks  ## The paper's central result: vanilla against COBRA on
 	@echo "The executed notebook is out.ipynb. Open it with: make lab"
 
 lab: $(VENV)/.notebooks  ## Open the notebooks
-	jupyter lab nbs/index.ipynb --notebook-dir .
+	jupyter lab nbs/index.ipynb --notebook-dir . $(ARGS)
 
 test: $(VENV)/.test  ## Everything that CI checks; tests/test_project.py holds the export check
 	ruff check .
