@@ -4,6 +4,7 @@ PROFILE ?= auto
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 PAPERMILL = COBRA_PROGRESS=text papermill --no-progress-bar --log-level ERROR --stdout-file /dev/stdout --stderr-file /dev/stderr
+LAB_SETTINGS = $(VENV)/share/jupyter/lab/settings/overrides.d
 PAPER = $(foreach n,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19,table$(n)) figure1 figure2 figure3 figure4 attribution scoreboard
 
 .PHONY: run lab test test-slurm export paper
@@ -14,7 +15,9 @@ run: $(VENV)/.notebooks  ## The paper's central result: vanilla against COBRA on
 		-p profile fast -p out_dir runs/demo
 	@echo "The executed notebook is out.ipynb. Open it with: make lab"
 
-lab: $(VENV)/.notebooks  ## Open the notebooks
+lab: $(VENV)/.notebooks  ## Open the notebooks. The setting shows the guide's pages rendered
+	@mkdir -p $(LAB_SETTINGS)
+	@echo '{"@jupyterlab/docmanager-extension:plugin": {"defaultViewers": {"markdown": "Markdown Preview"}}}' > $(LAB_SETTINGS)/cobra.json
 	jupyter lab nbs/index.ipynb --notebook-dir . $(ARGS)
 
 test: $(VENV)/.test  ## Everything that CI checks; tests/test_project.py holds the export check
