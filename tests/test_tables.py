@@ -139,6 +139,12 @@ def test_best_shows_its_runs_beside_the_papers_best_column(tmp_path):
     assert "| paper, best | 94.1 | 11.7 |  |  | neither |" in text and stem.with_suffix(".png").exists()
 
 
+def test_a_rerun_leaves_a_figures_files_as_they_were(logs, out, tmp_path):
+    assert papermill("figure1", tmp_path).returncode == 0
+    for name in ("figure1.png", "figure1.pdf"):
+        assert (tmp_path / "paper_figures/smoke" / name).read_bytes() == (out / name).read_bytes()
+
+
 def test_a_misspelt_parameter_stops_the_notebook(tmp_path):
     done = papermill("table1", tmp_path, dataset="cmnist-fg")
     assert done.returncode and "Did you mean 'datasets'" in done.stdout and not (tmp_path / "runs").exists()

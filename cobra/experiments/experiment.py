@@ -183,7 +183,8 @@ class Experiment:
         if figure is not None:
             for ending in ("png", "pdf") if own else ("png",):
                 with atomic(path := self.folder / f"{self.stem}.{ending}") as partial:
-                    figure.savefig(partial, format=ending, dpi=150, bbox_inches="tight")
+                    undated = {"CreationDate": None}  # so that the same figure is the same file
+                    figure.savefig(partial, format=ending, dpi=150, bbox_inches="tight", metadata=undated)
                 self.written.append(path)
         return figure
 
