@@ -94,7 +94,7 @@ def test_bad_attributes_are_named(groups, message, table, pixels):
 @pytest.mark.parametrize("names", [None, ["red", "unused", "NA"]])
 def test_missing_groups_are_inferred_only_on_request(gap, names, table, pixels):
     holed = [colour if index % 3 == 2 else gap for index, colour in enumerate(table.colour)]
-    with pytest.raises(ValueError, match="80 missing"):
+    with pytest.raises(ValueError, match="80 missing.*infer_groups=True"):
         cobra.GroupedImages(pixels, table.label, holed, group_names=names)
     data = cobra.GroupedImages(pixels, table.label, holed, group_names=names, infer_groups=True)
     assert spelled(data) == table.colour.tolist() and "inferred for 80 images" in repr(data)
@@ -111,12 +111,12 @@ def test_known_groups_are_never_changed(table, pixels):
 
 def test_a_csv_may_leave_groups_empty_but_not_labels(table, csv_of):
     path = csv_of(table.assign(camera=table.camera.mask(table.index % 4 == 0)))  # pandas now writes 2.0 for 2
-    with pytest.raises(ValueError, match="row 2: 'camera' is empty"):
+    with pytest.raises(ValueError, match="row 2: 'camera' is empty.*infer_groups=True"):
         cobra.GroupedImages.from_csv(path, group="camera")
     with pytest.warns(UserWarning, match=r"\['NA'\] count as names"):
         data = cobra.GroupedImages.from_csv(path, group=["colour", "camera"], size=8, infer_groups=True)
     assert spelled(data, "camera") == table.camera.astype(str).tolist() and data.inferred.sum() == 30
-    with pytest.raises(ValueError, match="row 2: 'camera' is empty"):
+    with pytest.raises(ValueError, match=r"row 2: 'camera' is empty.*delete the row\.$"):
         cobra.GroupedImages.from_csv(path, label="camera", group="colour", infer_groups=True)
 
 

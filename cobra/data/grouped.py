@@ -26,7 +26,7 @@ from .attributes import Attributes, encode_each, has_attributes, intersect
 from .draws import ranks, seeded
 from .folders import list_folder
 from .inference import fill_groups
-from .names import encode, index_into
+from .names import MissingValues, encode, index_into
 from .photos import Preparation, Size, read_images
 from .pictures import grid
 from .readers import read_csv, read_dataset
@@ -96,7 +96,10 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         self.images = as_images(images)
         count, channels = self.images.shape[:2]
         self.labels, self.class_names = _column("labels", labels, class_names, count)
-        found = _groups(self.images, groups, group_names, infer_groups)
+        try:
+            found = _groups(self.images, groups, group_names, infer_groups)
+        except MissingValues as error:
+            raise ValueError(f"{error} infer_groups=True predicts missing groups from the pixels.") from None
         self.groups, self.group_names, self.attributes, self.inferred = found
         if (classes := len(self.class_names)) * len(self.group_names) > _MAX_CELLS:
             sizes = f"{classes:,} classes times {len(self.group_names):,} groups"

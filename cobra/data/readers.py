@@ -105,8 +105,8 @@ def read_csv(
     """Images, labels and attributes, from `columns`: the path, the label, and attributes, which may have `gaps`."""
     if len(columns) < 3 or not all(isinstance(column, str) and column.strip() for column in columns):
         raise ValueError(f"image, label and group must be the names of columns, not {list(columns)}.")
-    optional = [column for column in columns[2:] if gaps and column not in columns[:2]]
-    rows, (written, labels, *values) = read_columns(path, columns, encoding, optional)
+    fillable = [column for column in columns[2:] if column not in columns[:2]]
+    rows, (written, labels, *values) = read_columns(path, columns, encoding, fillable, gaps)
     find = _Finder(root)
     files = [find(name) or "" for name in written]
     if absent := [position for position, file in enumerate(files) if not file]:
@@ -116,7 +116,7 @@ def read_csv(
         )
     labels = _tidy(labels, columns[1], path)
     groups = {column: _tidy(own, column, path) for column, own in zip(columns[2:], values)}
-    for column in optional:  # R writes NA for a gap and NumPy nan, but either may be a name
+    for column in fillable if gaps else []:  # R writes NA for a gap and NumPy nan, but either may be a name
         if doubtful := sorted(v for v in set(groups[column]) if re.fullmatch(r"(?i)#?n/?a|nan|none|null|\?", v)):
             warnings.warn(
                 f"{path}: in {column!r}, {doubtful} count as names. Only an empty cell is inferred.", stacklevel=2

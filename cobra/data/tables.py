@@ -115,9 +115,9 @@ def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[i
 
 # %% ../../nbs/lib/data/tables.ipynb #b5cee2c4
 def read_columns(
-    path: Path, columns: Sequence[str], encoding: str | None = None, optional: Sequence[str] = ()
+    path: Path, columns: Sequence[str], encoding: str | None = None, groups: Sequence[str] = (), gaps: bool = False
 ) -> tuple[list[int], list[list[str]]]:
-    """The row numbers of a CSV file, and the values in each of `columns`. Only the `optional` ones may be empty."""
+    """The row numbers of a CSV file, and the values in each of `columns`. With `gaps`, `groups` may be empty."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no CSV file {path}.")
     if not (text := _read_text(path, encoding)).strip():
@@ -135,8 +135,9 @@ def read_columns(
             raise ValueError(f"{path}, row {number}: {sizes}. Put quotes around a value that holds the delimiter.")
         for column, position, collected in zip(columns, positions, values):
             value = cells[position] if position < len(cells) else ""
-            if not value and column not in optional:
-                raise ValueError(f"{path}, row {number}: {column!r} is empty in {cells[:8]}. Fill or delete the row.")
+            if not value and not (gaps and column in groups):
+                remedy = "Fill or delete the row" + ", or pass infer_groups=True" * (column in groups)
+                raise ValueError(f"{path}, row {number}: {column!r} is empty in {cells[:8]}. {remedy}.")
             collected.append(value)
         numbers.append(number)
     if not numbers:
