@@ -3,7 +3,7 @@ VENV ?= .venv
 PROFILE ?= auto
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-PAPERMILL = COBRA_PROGRESS=text papermill --no-progress-bar --log-level ERROR --stdout-file /dev/stdout --stderr-file /dev/stderr
+PAPERMILL = COBRA_PROGRESS=text papermill --no-progress-bar --log-level ERROR --stdout-file - --stderr-file -
 LAB_SETTINGS = $(VENV)/share/jupyter/lab/settings/overrides.d
 PAPER = $(foreach n,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19,table$(n)) figure1 figure2 figure3 figure4 attribution scoreboard
 
