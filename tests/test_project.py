@@ -77,6 +77,18 @@ def test_intersections_scores_each_attribute(tmp_path):
     assert "Asian & female" in shown and "adding gender" in shown and "nan" not in shown.lower()
 
 
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_make_keeps_what_its_log_already_holds(tmp_path):
+    (tmp_path / "nbs").mkdir()
+    shutil.copy(NBS / "figure1.ipynb", tmp_path / "nbs")
+    (log := tmp_path / "log").write_text("earlier\n")
+    installed = [f"VENV={sys.prefix}", "--old-file", f"{sys.prefix}/.notebooks"]
+    with log.open("a") as stream:
+        command = ["make", "-s", "-f", ROOT / "Makefile", *installed, "paper", "PAPER=figure1", "PROFILE=smoke"]
+        subprocess.run(command, cwd=tmp_path, stdout=stream, stderr=stream, check=True)
+    assert log.read_text().startswith("earlier\n") and "figure1.png" in log.read_text()
+
+
 def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
     copy = copy_of(tmp_path, "cobra")
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
