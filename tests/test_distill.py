@@ -187,7 +187,7 @@ def test_the_guides_new_objective_runs():
         ({"backbone": "DM"}, "Accepted: dc, dm, cafe, idc, mtt"),
         ({"objective": "fair"}, "Accepted: vanilla, fairdd, cobra"),
         ({"objective": 0}, "objective"),
-        ({"profile": "quick"}, "Accepted: paper, fast, smoke"),
+        ({"profile": "quick"}, "Accepted: paper, fast, best, smoke"),
         ({"iteration": 5}, "Did you mean 'iterations'"),
         ({"lr": -1}, "lr must be"),
         ({"augment": "false"}, "Accepted: True, False"),
