@@ -101,6 +101,19 @@ def test_missing_groups_are_inferred_only_on_request(gap, names, table, pixels):
     assert data.subset([2, 0]).inferred.tolist() == [False, True] and data.replace(name="x").inferred.sum() == 80
 
 
+@pytest.mark.parametrize("infer", [False, True])
+@pytest.mark.parametrize("holed", ["labels", "class_names", "group_names"])
+def test_inference_is_not_suggested_for_gaps_that_it_cannot_fill(holed, infer, pixels):
+    arguments = {"labels": ["a", "b"], "groups": ["a", "b"], holed: ["a", ""]}
+    with pytest.raises(ValueError, match=r"1 missing.*position 1\.$"):
+        cobra.GroupedImages(pixels[:2], **arguments, infer_groups=infer)
+
+
+def test_inference_is_suggested_for_a_gap_in_one_attribute(pixels):
+    with pytest.raises(ValueError, match=r"groups\['site'\] has 1 missing.*infer_groups=True"):
+        cobra.GroupedImages(pixels[:2], [0, 1], {"colour": ["a", "b"], "site": ["a", ""]})
+
+
 def test_known_groups_are_never_changed(table, pixels):
     noise = np.random.default_rng(0).choice(["a", "b", None], len(table))
     data = cobra.GroupedImages(pixels, table.label, noise, infer_groups=True)

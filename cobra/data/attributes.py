@@ -24,9 +24,9 @@ def has_attributes(groups: Any) -> bool:
     return isinstance(groups, Mapping | pd.DataFrame)
 
 
-def encode_each(groups: Any, allow_missing: bool = False) -> dict[str, Column]:
+def encode_each(groups: Any, allow_missing: bool = False, remedy: str = "") -> dict[str, Column]:
     """The columns of a dict or a DataFrame."""
-    columns = {str(name): encode(values, f"groups[{name!r}]", allow_missing) for name, values in groups.items()}
+    columns = {str(name): encode(values, f"groups[{name!r}]", allow_missing, remedy) for name, values in groups.items()}
     if not columns or len(columns) != len(groups.keys()):
         raise ValueError(f"groups needs one or more attributes whose names all differ, not {list(groups.keys())}.")
     lengths = {name: len(indices) for name, (indices, _) in columns.items()}

@@ -26,7 +26,7 @@ from .attributes import Attributes, encode_each, has_attributes, intersect
 from .draws import ranks, seeded
 from .folders import list_folder
 from .inference import fill_groups
-from .names import MissingValues, encode, index_into
+from .names import encode, index_into
 from .photos import Preparation, Size, read_images
 from .pictures import grid
 from .readers import read_csv, read_dataset
@@ -44,20 +44,25 @@ def _one_each(what: str, indices: Tensor, count: int) -> Tensor:
     return indices
 
 
-def _column(what: str, values: Any, names: Any, count: int, gaps: bool = False) -> tuple[Tensor, list[str]]:
-    indices, known = encode(values, what, gaps) if names is None else index_into(values, names, what, gaps)
+def _column(
+    what: str, values: Any, names: Any, count: int, gaps: bool = False, remedy: str = ""
+) -> tuple[Tensor, list[str]]:
+    indices, known = (
+        encode(values, what, gaps, remedy) if names is None else index_into(values, names, what, gaps, remedy)
+    )
     return _one_each(what, indices, count), known
 
 
 def _groups(images: Tensor, values: Any, names: Any, infer: bool) -> tuple[Tensor, list[str], Attributes, Tensor]:
     """Indices, names, what each group is made of, and which images' groups were inferred."""
     one_of("infer_groups", infer, (True, False))
+    remedy = "infer_groups=True predicts missing groups from the pixels."
     if not has_attributes(values) or (names is not None and np.shape(values)[1:] == (1,)):
-        indices, known = _column("groups", values, names, len(images), infer)
+        indices, known = _column("groups", values, names, len(images), infer, remedy)
         return fill_groups(images, indices), known, {}, indices < 0
     if names is not None:
         raise ValueError("Groups of several attributes are named by their values. Give group_names=None.")
-    columns = encode_each(values, infer)
+    columns = encode_each(values, infer, remedy)
     gaps = torch.stack([_one_each("groups", indices, len(images)) < 0 for indices, _ in columns.values()])
     filled = {key: (fill_groups(images, indices, repr(key)), known) for key, (indices, known) in columns.items()}
     groups, known, attributes = intersect(filled)
@@ -96,10 +101,7 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         self.images = as_images(images)
         count, channels = self.images.shape[:2]
         self.labels, self.class_names = _column("labels", labels, class_names, count)
-        try:
-            found = _groups(self.images, groups, group_names, infer_groups)
-        except MissingValues as error:
-            raise ValueError(f"{error} infer_groups=True predicts missing groups from the pixels.") from None
+        found = _groups(self.images, groups, group_names, infer_groups)
         self.groups, self.group_names, self.attributes, self.inferred = found
         if (classes := len(self.class_names)) * len(self.group_names) > _MAX_CELLS:
             sizes = f"{classes:,} classes times {len(self.group_names):,} groups"
