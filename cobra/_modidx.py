@@ -554,6 +554,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                               'cobra/experiments/tables.py'),
                                           'cobra.experiments.tables.compare': ( 'lib/experiments/tables.html#compare',
                                                                                 'cobra/experiments/tables.py'),
+                                          'cobra.experiments.tables.dataset_notes': ( 'lib/experiments/tables.html#dataset_notes',
+                                                                                      'cobra/experiments/tables.py'),
                                           'cobra.experiments.tables.label': ( 'lib/experiments/tables.html#label',
                                                                               'cobra/experiments/tables.py'),
                                           'cobra.experiments.tables.lay_out': ( 'lib/experiments/tables.html#lay_out',

@@ -22,7 +22,7 @@ from .pictures import dots, sheets
 from .runner import distilled_set, located, run_all
 from .runs import Run
 from .slurm import parse_cluster
-from .tables import CELL, Table, compare, label, lay_out
+from .tables import CELL, Table, compare, dataset_notes, label, lay_out
 from .workers import devices_of
 from ..files import atomic
 from ..profiles import PROFILES
@@ -64,7 +64,7 @@ def _note(results: pd.DataFrame, profile: str) -> str:
     done, missing = results[results.status == "done"], results.dataset[results.status == "no data"].unique()
     machines = "; ".join(dict.fromkeys(done.get("hardware", [])))
     parts = [f"Ours: profile {profile}, on {machines}"] * bool(machines) + ["Paper: as published"]
-    parts += [f"{label(name)}: {note}" for name, note in dict(zip(done.dataset, done.note)).items() if note]
+    parts += dataset_notes(done)
     parts += [f"No data: the files of {', '.join(map(label, missing))} were not found"] * bool(len(missing))
     return ". ".join(parts + ["Smoke numbers only test the code"] * (profile == "smoke")) + "."
 
