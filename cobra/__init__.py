@@ -5,14 +5,16 @@
 # %% auto #0
 __all__ = ['load', 'GroupedImages', 'distill', 'Distilled', 'Recipe', 'evaluate', 'fairness', 'Report', 'barycenter']
 
-# %% ../nbs/lib/package.ipynb #1634ec8e
-from .api import distill
-from .barycenters import barycenter
-from .data.benchmarks import load
+# %% ../nbs/lib/package.ipynb #f71e7f1d
+from .data.benchmarks.catalog import load
 from .data.grouped import GroupedImages
-from .distilled import Distilled
-from .evaluation import evaluate
-from .metrics import Report, fairness
-from .recipes import Recipe
+from .distillation.api import distill
+from .evaluation.metrics import Report, fairness
+from .evaluation.scoring import evaluate
+from .method.barycenters import barycenter
+from .sets.distilled import Distilled
+from .settings.recipes import Recipe
+from .support.moved import keep_old_names
 
 _all_ = [load, GroupedImages, distill, Distilled, Recipe, evaluate, fairness, Report, barycenter]
+keep_old_names()

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import optimize, special
 
-from cobra.barycenters import DISCREPANCIES, SOLVERS, barycenter, solve
+from cobra.method.barycenters import DISCREPANCIES, SOLVERS, barycenter, solve
 
 every_discrepancy = pytest.mark.parametrize("name", DISCREPANCIES)
 every_solver = pytest.mark.parametrize("solver", SOLVERS)

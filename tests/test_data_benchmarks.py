@@ -19,12 +19,12 @@ import pytest
 import torch
 from PIL import Image
 
-from cobra.data import faces
-from cobra.data.benchmarks import DATASETS, load
-from cobra.data.cifar import CLASSES
-from cobra.data.colored import PALETTE
-from cobra.data.mnist import read_digits, rebuild_digits
-from cobra.data.sources import MissingDataset
+from cobra.data.benchmarks import faces
+from cobra.data.benchmarks.catalog import DATASETS, load
+from cobra.data.benchmarks.cifar import CLASSES
+from cobra.data.benchmarks.colored import PALETTE
+from cobra.data.benchmarks.mnist import read_digits, rebuild_digits
+from cobra.data.benchmarks.sources import MissingDataset
 
 pytestmark = pytest.mark.filterwarnings("ignore:This copy of")
 
@@ -101,6 +101,16 @@ def test_colored_digits_need_no_files(name, tmp_path):
     assert test.labels[:5].tolist() == [7, 2, 1, 0, 4] and test.mean == test.std == (0.5,) * 3
 
 
+@pytest.mark.parametrize("name", ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg"])
+def test_the_first_test_colours_are_those_of_the_authors(name):
+    try:
+        (train, test), (old_train, old_test) = load(name), load(name, draw=1)
+    except FileNotFoundError:
+        pytest.skip("Fashion-MNIST is not under $COBRA_DATA")
+    assert "".join(map(str, test.groups[:12].tolist())) == ("987181653052" if "cmnist" in name else "009151494734")
+    assert (test.groups == old_test.groups).float().mean() < 0.15 and majority(train) == majority(old_train)
+
+
 def test_rebuilding_keeps_the_bits_and_labels(tmp_path):
     write_idx(tmp_path / "MNIST/raw")
     rebuild_digits(tmp_path / "digits.xz", tmp_path)
@@ -116,7 +126,7 @@ def test_the_embedded_digits_are_mnist(tmp_path, monkeypatch):
         rebuild_digits(tmp_path / "digits.xz")
     except MissingDataset:
         pytest.skip("MNIST is not under $COBRA_DATA")
-    shipped = files("cobra.data").joinpath("digits.xz").read_bytes()
+    shipped = files("cobra.data.benchmarks").joinpath("digits.xz").read_bytes()
     assert lzma.decompress((tmp_path / "digits.xz").read_bytes()) == lzma.decompress(shipped)
 
 

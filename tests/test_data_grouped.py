@@ -225,7 +225,7 @@ def test_grid_draws_the_pixels_on_the_given_axes():
 
 def test_a_figure_shows_without_pyplot():
     script = (
-        "import sys, torch; from cobra.data.pictures import grid; import cobra.data.benchmarks, cobra.data.variations\n"
+        "import sys, torch; from cobra.data.pictures import grid; import cobra.data.benchmarks.variations\n"
         "assert not {'matplotlib', 'torchvision', 'sklearn'} & set(sys.modules)\n"
         "assert grid(torch.rand(2, 1, 4, 4), 2)._repr_png_()[1:4] == b'PNG' and 'matplotlib.pyplot' not in sys.modules"
     )

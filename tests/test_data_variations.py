@@ -9,8 +9,8 @@ import torch
 from PIL import Image, ImageDraw
 from scipy.stats import chisquare
 
+from cobra.data.benchmarks.variations import corrupt, fewer_groups, hidden_groups, noisy_groups, semantic_gap, with_skew
 from cobra.data.grouped import GroupedImages
-from cobra.data.variations import corrupt, fewer_groups, hidden_groups, noisy_groups, semantic_gap, with_skew
 
 
 @pytest.fixture

@@ -14,12 +14,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cobra
-from cobra.distillation import Distillation
-from cobra.evaluation import train_network
-from cobra.objectives import OBJECTIVES
-from cobra.profiles import BACKBONES, make_recipe
-from cobra.sampling import Normalization
-from cobra.training import logits_of
+from cobra.compute.sampling import Normalization
+from cobra.compute.training import logits_of
+from cobra.distillation.loop import Distillation
+from cobra.evaluation.learning import train_network
+from cobra.method.objectives import OBJECTIVES
+from cobra.settings.profiles import BACKBONES, make_recipe
 
 
 class NoMixing(TorchDispatchMode):
@@ -75,7 +75,7 @@ def test_cuda_is_the_default_and_runs_compiled(digits, backbone):
 def test_without_compiler_or_bf16_it_falls_back_and_says_so_once(tmp_path):
     script = """
 import sys, torch, cobra
-cobra.runtime.has_bf16 = lambda device: False
+cobra.compute.runtime.has_bf16 = lambda device: False
 train = cobra.GroupedImages(torch.rand(8, 1, 8, 8), [0, 1] * 4, [0] * 8)
 tried, again, eager = (cobra.distill(train, 1, profile="smoke", device="cpu", compile=c) for c in (True, True, False))
 assert torch.equal(tried.images, eager.images)
@@ -88,5 +88,5 @@ assert not {"nbdev", "fastcore", "papermill", "IPython", "submitit", "sklearn"} 
 
 
 def test_a_short_run_skips_compiling(uneven, monkeypatch):
-    monkeypatch.setattr(cobra.runtime, "_can_compile", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(cobra.compute.runtime, "_can_compile", lambda *_: pytest.fail("compiled"))
     assert cobra.distill(uneven, iterations=3).recipe.compile == "auto"

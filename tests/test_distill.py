@@ -13,10 +13,10 @@ from torch import nn
 
 import cobra
 from cobra.backbones import experts
-from cobra.barycenters import DISCREPANCIES
-from cobra.distillation import Distillation
-from cobra.evaluation import evaluation_recipe, train_network
-from cobra.profiles import BACKBONES, PROFILES, make_recipe
+from cobra.distillation.loop import Distillation
+from cobra.evaluation.learning import evaluation_recipe, train_network
+from cobra.method.barycenters import DISCREPANCIES
+from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
 
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
 RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if name != "best" or backbone == "dm"]
@@ -270,7 +270,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(uneven, tmp_path, monkeypatch, 
             raise KeyboardInterrupt
         iterate(self)
 
-    monkeypatch.setattr(cobra.checkpoints, "_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(cobra.distillation.checkpoints, "_SECONDS_BETWEEN", 0)
     monkeypatch.setattr(Distillation, "iterate", crash_once)
     with pytest.raises(KeyboardInterrupt):
         smoke(uneven, **settings, checkpoint=tmp_path / "run")
@@ -304,7 +304,8 @@ def test_the_step_size_stays_positive_and_drives_the_evaluation(uneven):
     small = smoke(uneven, backbone="mtt", step_size=0.5, step_size_lr=5.0, iterations=1, eval_lr=None)
     assert 0 < small.step_size < 1e-5
     learned, given = (
-        cobra.evaluation.train_network(small, small.recipe.replace(eval_lr=lr))[0] for lr in (None, small.step_size)
+        cobra.evaluation.scoring.train_network(small, small.recipe.replace(eval_lr=lr))[0]
+        for lr in (None, small.step_size)
     )
     assert torch.equal(learned.head.weight, given.head.weight)
 
@@ -331,8 +332,10 @@ def test_mtt_keeps_no_activations_between_student_steps(uneven):
 
 
 def test_cobra_sends_as_many_images_through_the_network_as_vanilla(digits, monkeypatch):
-    forward, seen = cobra.networks.ConvNet.embed, []
-    monkeypatch.setattr(cobra.networks.ConvNet, "embed", lambda self, x: seen.append(len(x)) or forward(self, x))
+    forward, seen = cobra.compute.networks.ConvNet.embed, []
+    monkeypatch.setattr(
+        cobra.compute.networks.ConvNet, "embed", lambda self, x: seen.append(len(x)) or forward(self, x)
+    )
     for backbone in ("dm", "dc"):
         calls = []
         for objective in ("vanilla", "cobra"):

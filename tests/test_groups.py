@@ -9,9 +9,9 @@ from PIL import Image
 from sklearn.metrics import recall_score
 
 import cobra
-from cobra.data.variations import fewer_groups
+from cobra.data.benchmarks.variations import fewer_groups
 from cobra.experiments import Run, run_all
-from cobra.profiles import BACKBONES
+from cobra.settings.profiles import BACKBONES
 
 
 def spelled(data, attribute=None):

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import cobra
-from cobra import augment, runtime, training
 from cobra.backbones import matching, mmd, mtt
 from cobra.backbones.experts import Experts
-from cobra.kernels import NormReluPool
-from cobra.sampling import RealImages
+from cobra.compute import augment, runtime, training
+from cobra.compute.kernels import NormReluPool
+from cobra.compute.sampling import RealImages
 
 OBJECTIVES = ["vanilla", "fairdd", "cobra"]
 ONE_STEP = {"iterations": 1, "outer_steps": 1, "warmup_epochs": 0, "width": 16, "lr": 1.0, "precision": "fp32"}
@@ -182,7 +182,7 @@ def test_the_papers_evaluation_agrees(uneven, seen, monkeypatch, compiled):
     monkeypatch.setattr(runtime, "_CPU_CHUNK_BYTES", 0)
     small = cobra.distill(uneven, ipc=3, backbone="dc", profile="paper", iterations=0)
     recipe = small.recipe.replace(eval_epochs=7, eval_width=16, eval_lr=0.002, precision="fp32", compile=compiled)
-    ours, _ = cobra.evaluation.train_network(small, recipe)
+    ours, _ = cobra.evaluation.scoring.train_network(small, recipe)
     net = plain_copy(seen.networks[-1], uneven)
     for lr, epochs in [(0.002, 5), (0.0002, 2)]:  # a nominal 6 epochs: 7 run, and the rate drops after 6 / 2 + 2
         optimizer = torch.optim.SGD(net.parameters(), lr, momentum=0.9, weight_decay=5e-4)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cobra.experiments.paper import paper_numbers
+from cobra.experiments.reporting.paper import paper_numbers
 
 TABLES = range(1, 20)
 SETTING = ["dataset", "backbone", "objective", "ipc", "metric"]

@@ -13,8 +13,9 @@ import pytest
 import torch
 
 import cobra
-from cobra.experiments import Experiment, Run, distilled_set, jobs, run_all
-from cobra.experiments.measures import _worst_residuals
+from cobra.experiments import Experiment, Run, distilled_set, run_all
+from cobra.experiments.running import jobs
+from cobra.experiments.running.measures import _worst_residuals
 from cobra.experiments.runs import data_of
 
 RUN = Run("cmnist-fg", profile="smoke")
@@ -24,8 +25,9 @@ SCORES = ["accuracy", "eod", "eod_mean", "eod_floor"]
 # Notes each distillation, and checkpoints after every iteration.
 WORKER = """
 import sys, torch
-from cobra import checkpoints
-from cobra.experiments import Run, jobs, run_all
+from cobra.distillation import checkpoints
+from cobra.experiments import Run, run_all
+from cobra.experiments.running import jobs
 
 def noted(*args, distill=jobs.distill, **settings):
     print("distilling", settings["objective"], settings["seed"], flush=True)

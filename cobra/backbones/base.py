@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..objectives import Objective
-from ..recipes import Recipe
-from ..runtime import Runtime
-from ..sampling import RealImages
+from ..compute.runtime import Runtime
+from ..compute.sampling import RealImages
+from ..method.objectives import Objective
+from ..settings.recipes import Recipe
 
 # %% ../../nbs/lib/backbones/base.ipynb #b4e9885d
 class Backbone(ABC):

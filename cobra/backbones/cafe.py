@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .matching import Batch, MeanMatching
-from ..networks import layer_features
-from ..objectives import GroupStatistics
-from ..runtime import send
+from ..compute.networks import layer_features
+from ..compute.runtime import send
+from ..method.objectives import GroupStatistics
 
 # %% ../../nbs/lib/backbones/cafe.ipynb #11b5ad0f
 def _flat(feature: Tensor) -> Tensor:

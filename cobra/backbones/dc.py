@@ -16,7 +16,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.grad import conv2d_weight
 
 from .matching import Batch, MeanMatching
-from ..recipes import Recipe
+from ..settings.recipes import Recipe
 
 # %% ../../nbs/lib/backbones/dc.ipynb #feb053c0
 def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tensor) -> Tensor:

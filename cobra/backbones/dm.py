@@ -9,7 +9,7 @@ __all__ = ['DistributionMatching']
 from torch import Tensor, nn
 
 from .matching import Batch, MeanMatching
-from ..networks import embed
+from ..compute.networks import embed
 
 # %% ../../nbs/lib/backbones/dm.ipynb #158b8295
 class DistributionMatching(MeanMatching):

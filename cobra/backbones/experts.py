@@ -15,12 +15,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from ..files import atomic, cache_folder
-from ..progress import progress
-from ..recipes import Recipe
-from ..runtime import Runtime, send
-from ..sampling import RealImages
-from ..training import Batches, augmented, fit, pieces, shuffled
+from ..compute.runtime import Runtime, send
+from ..compute.sampling import RealImages
+from ..compute.training import Batches, augmented, fit, pieces, shuffled
+from ..settings.recipes import Recipe
+from ..support.files import atomic, cache_folder
+from ..support.progress import progress
 
 # %% ../../nbs/lib/backbones/experts.ipynb #2c31f393
 def flat_weights(network: nn.Module) -> Tensor:

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..augment import UNCHANGED, Augmentation, draw_augmentation
 from .base import Backbone, Part, distance
-from ..objectives import GroupStatistics
-from ..runtime import send
-from ..training import pieces
+from ..compute.augment import UNCHANGED, Augmentation, draw_augmentation
+from ..compute.runtime import send
+from ..compute.training import pieces
+from ..method.objectives import GroupStatistics
 
 # %% ../../nbs/lib/backbones/matching.ipynb #d7e1ac72
 @dataclass

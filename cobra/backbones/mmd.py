@@ -14,13 +14,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from ..augment import Augmentation, draw_augmentation
 from .base import Part, distance
 from .dm import DistributionMatching
 from .matching import Batch
-from ..networks import embed
-from ..objectives import GroupStatistics
-from ..runtime import send
+from ..compute.augment import Augmentation, draw_augmentation
+from ..compute.networks import embed
+from ..compute.runtime import send
+from ..method.objectives import GroupStatistics
 
 # %% ../../nbs/lib/backbones/mmd.ipynb #c41c36e3
 def _gaussian(a: Tensor, b: Tensor) -> Tensor:

@@ -15,14 +15,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..augment import UNCHANGED, Augmentation, draw_augmentation
 from .base import Backbone, Part, distance
 from .experts import Experts
-from ..objectives import GroupStatistics, Objective
-from ..recipes import Recipe
-from ..runtime import Runtime, send
-from ..sampling import RealImages
-from ..training import pieces
+from ..compute.augment import UNCHANGED, Augmentation, draw_augmentation
+from ..compute.runtime import Runtime, send
+from ..compute.sampling import RealImages
+from ..compute.training import pieces
+from ..method.objectives import GroupStatistics, Objective
+from ..settings.recipes import Recipe
 
 _Loss = Callable[[Tensor, Tensor], Tensor]  # of the weights and the images
 

@@ -16,7 +16,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..checks import number
+from ..support.checks import number
 
 # %% ../../nbs/lib/data/arrays.ipynb #ce35b369
 MAX_SIDE = 1024

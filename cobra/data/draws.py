@@ -9,7 +9,7 @@ __all__ = ['seeded', 'ranks']
 import numpy as np
 import pandas as pd
 
-from ..checks import whole
+from ..support.checks import whole
 
 # %% ../../nbs/lib/data/draws.ipynb #42640ea8
 def seeded(seed: int) -> np.random.RandomState:

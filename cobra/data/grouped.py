@@ -20,16 +20,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ..checks import number, one_of, whole
 from .arrays import as_images, channel_statistics
 from .attributes import Attributes, encode_each, has_attributes, intersect
 from .draws import ranks, seeded
-from .folders import list_folder
 from .inference import fill_groups
 from .names import encode, index_into
-from .photos import Preparation, Size, read_images
 from .pictures import grid
-from .readers import read_csv, read_dataset
+from .readers.collections import read_csv, read_dataset
+from .readers.folders import list_folder
+from .readers.photos import Preparation, Size, read_images
+from ..support.checks import number, one_of, whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole
+from ..support.checks import whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,12 @@
 # %% auto #0
 __all__ = ['Run', 'run_all', 'distilled_set', 'Experiment', 'scoreboard']
 
-# %% ../../nbs/lib/experiments/package.ipynb #b1395cbd
-from .claims import scoreboard
+# %% ../../nbs/lib/experiments/package.ipynb #55033f80
 from .experiment import Experiment
-from .runner import distilled_set, run_all
+from .reporting.claims import scoreboard
+from .running.runner import distilled_set, run_all
 from .runs import Run
+from ..support.moved import keep_old_names
 
 _all_ = [Run, run_all, distilled_set, Experiment, scoreboard]
+keep_old_names()

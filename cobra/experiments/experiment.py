@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..checks import one_of, whole
-from .paper import paper_numbers
 from .parameters import as_list, check_names, suffix_of
-from .pictures import dots, sheets
-from .runner import distilled_set, located, run_all
+from .reporting.paper import paper_numbers
+from .reporting.pictures import dots, sheets
+from .reporting.tables import CELL, Table, compare, dataset_notes, label, lay_out
+from .running.runner import distilled_set, located, run_all
+from .running.slurm import parse_cluster
+from .running.workers import devices_of
 from .runs import Run
-from .slurm import parse_cluster
-from .tables import CELL, Table, compare, dataset_notes, label, lay_out
-from .workers import devices_of
-from ..files import atomic
-from ..profiles import PROFILES
+from ..settings.profiles import PROFILES
+from ..support.checks import one_of, whole
+from ..support.files import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..checks import one_of
-from .store import key_of
+from .running.store import key_of
+from ..support.checks import one_of
 
 # %% ../../nbs/lib/experiments/parameters.ipynb #222e9958
 def _assigned(cells: Sequence[str]) -> list[str]:

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['FACES', 'Splits', 'Run', 'benchmark', 'data_of']
 
-# %% ../../nbs/lib/experiments/runs.ipynb #346cd7f7
+# %% ../../nbs/lib/experiments/runs.ipynb #e9cae2b2
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ..barycenters import DISCREPANCIES
-from ..checks import number, one_of, whole
-from ..data import variations
-from ..data.benchmarks import DATASETS, load
+from ..compute.networks import NETWORKS
+from ..data.benchmarks import variations
+from ..data.benchmarks.catalog import DATASETS, load
 from ..data.grouped import GroupedImages
-from ..networks import NETWORKS
-from ..objectives import BASELINES, OBJECTIVES
-from ..profiles import BACKBONES, PROFILES
+from ..method.barycenters import DISCREPANCIES
+from ..method.objectives import BASELINES, OBJECTIVES
+from ..settings.profiles import BACKBONES, PROFILES
+from ..support.checks import number, one_of, whole
 
 # %% ../../nbs/lib/experiments/runs.ipynb #a4f2e123
 _NAMED = {"network": NETWORKS, "discrepancy": DISCREPANCIES, "intervention": ("rf", "df", "mf"), "target": ("mixture",)}

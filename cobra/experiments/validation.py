@@ -10,14 +10,14 @@ import os
 
 import numpy as np
 
-from ..checks import one_of
-from ..data.benchmarks import DATASETS, load
-from ..data.cifar import cifar10s, read_cifar
-from ..data.colored import colored
+from ..data.benchmarks.catalog import DATASETS, load
+from ..data.benchmarks.cifar import cifar10s, read_cifar
+from ..data.benchmarks.colored import colored
+from ..data.benchmarks.mnist import Split, read_digits, read_fashion
+from ..data.benchmarks.sources import data_root
 from ..data.draws import ranks
 from ..data.grouped import GroupedImages
-from ..data.mnist import Split, read_digits, read_fashion
-from ..data.sources import data_root
+from ..support.checks import one_of
 
 # %% ../../nbs/lib/experiments/validation.ipynb #bc16384a
 def _held_out(cells: np.ndarray, per_cell: int) -> np.ndarray:
