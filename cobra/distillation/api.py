@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['distill']
 
-# %% ../../nbs/lib/distillation/api.ipynb #b0d6427d
+# %% ../../nbs/lib/distillation/api.ipynb #e06dd554
 import os
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,10 @@ from ..method.objectives import BASELINES, GROUP_BLIND, OBJECTIVES, Objective, v
 from ..sets.distilled import Distilled
 from ..settings.profiles import make_recipe
 from ..settings.recipes import Recipe
-from ..support.checks import one_of, whole
+from ..support.checks import one_of, whole_number
 from ..support.progress import progress
 
-# %% ../../nbs/lib/distillation/api.ipynb #5f9db490
+# %% ../../nbs/lib/distillation/api.ipynb #57bb99e3
 _MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
 
 
@@ -52,7 +52,7 @@ def _recipe_for(
             f"The baseline {recipe.objective} only picks real images, so it takes no iterations and no init. "
             f"To distil, give one of the objectives {', '.join(OBJECTIVES)}."
         )
-    whole("factor", recipe.factor, 1, max(1, side // 2))
+    whole_number("factor", recipe.factor, 1, max(1, side // 2))
     values = len(train.class_names) * recipe.ipc * recipe.factor**2 * train.images.shape[1:].numel()
     if values > _MOST_SYNTHETIC_VALUES:
         raise ValueError(
@@ -77,7 +77,7 @@ def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.T
         return images
     return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
 
-# %% ../../nbs/lib/distillation/api.ipynb #2523e73f
+# %% ../../nbs/lib/distillation/api.ipynb #4e652ed8
 def distill(
     train: GroupedImages,
     ipc: int | None = None,
@@ -110,7 +110,7 @@ def distill(
         one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
         objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it
     start = None if init is None else _continued(init, train, recipe)
-    run = Distillation(train, recipe, objective, network or recipe.network, whole("seed", seed, 0), device)
+    run = Distillation(train, recipe, objective, network or recipe.network, whole_number("seed", seed, 0), device)
     if init is not None and start is not None:
         run.continue_from(start, None if "step_size" in overrides else init.step_size)
     _drive(run, None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), run, train))

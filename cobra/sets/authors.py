@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['read_authors']
 
-# %% ../../nbs/lib/sets/authors.ipynb #04f262f5
+# %% ../../nbs/lib/sets/authors.ipynb #d3a0622e
 import re
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..data.benchmarks import cifar, colored, faces
 from ..settings.profiles import make_recipe
-from ..support.checks import whole
+from ..support.checks import whole_number
 
 _GREY = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
 _DATASETS: dict[str, dict[str, Any]] = {
@@ -28,7 +28,7 @@ _DATASETS: dict[str, dict[str, Any]] = {
 }
 _NAME = re.compile(rf"res_(DM|DC|IDC|CAFE)_({'|'.join(_DATASETS)})_(\w+?)_(\d+)ipc_(vanilla|fairdd|cobra)")
 
-# %% ../../nbs/lib/sets/authors.ipynb #03b8867c
+# %% ../../nbs/lib/sets/authors.ipynb #1a5c9628
 def _pairs(path: Path) -> list[tuple[Tensor, Tensor]]:
     """Each distillation's images and labels. IDC stores one bare pair, the others a list of pairs."""
     scalar: Any = np.float64(0).__reduce__()[0]
@@ -52,7 +52,7 @@ def read_authors(path: Path, run: int | None) -> dict[str, Any]:
     (method, dataset, model, ipc, mode), pairs = name.groups(), _pairs(path)
     if run is None and len(pairs) > 1:
         raise ValueError(f"it holds {len(pairs)} sets. Pick one with run=0 to run={len(pairs) - 1}.")
-    images, labels = pairs[whole("run", run or 0, 0, len(pairs) - 1)]
+    images, labels = pairs[whole_number("run", run or 0, 0, len(pairs) - 1)]
     recipe = make_recipe(
         method.lower(), mode, "paper", int(ipc), max(images.shape[2:], default=0), network=model.lower()
     )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Distilled']
 
-# %% ../../nbs/lib/sets/distilled.ipynb #87662664
+# %% ../../nbs/lib/sets/distilled.ipynb #4c2cc9f1
 import base64
 import html
 import io
@@ -26,13 +26,13 @@ from .authors import read_authors
 from .format import read, write
 from .png import write_pngs
 from ..settings.recipes import Recipe
-from ..support.checks import number, whole
+from ..support.checks import number, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/sets/distilled.ipynb #c3699355
+# %% ../../nbs/lib/sets/distilled.ipynb #65713870
 @dataclass(eq=False, repr=False)
 class Distilled(Dataset[tuple[Tensor, int]]):
     """A distilled dataset. Its items are (normalised image, label)."""
@@ -64,12 +64,12 @@ class Distilled(Dataset[tuple[Tensor, int]]):
             raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
         if not images.isfinite().all():
             raise ValueError("images must be finite.")
-        whole("factor", self.factor, 1, min(images.shape[2:]))
+        whole_number("factor", self.factor, 1, min(images.shape[2:]))
         self.mean = tuple(number("mean", value) for value in self.mean)
         self.std = tuple(number("std", value, 1e-9) for value in self.std)
-        self.seed = None if self.seed is None else whole("seed", self.seed, 0)
+        self.seed = None if self.seed is None else whole_number("seed", self.seed, 0)
         self.step_size = None if self.step_size is None else number("step_size", self.step_size, 1e-12)
-        self.inferred_groups = whole("inferred_groups", self.inferred_groups, 0)
+        self.inferred_groups = whole_number("inferred_groups", self.inferred_groups, 0)
 
     @property
     def factor(self) -> int:
@@ -97,7 +97,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
     def show(self, per_class: int = 20, max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
         """A row of images for each class."""
         rows = self.pictures().unflatten(0, (len(self.class_names), -1))
-        rows = rows[: whole("max_classes", max_classes), : whole("per_class", per_class)]
+        rows = rows[: whole_number("max_classes", max_classes), : whole_number("per_class", per_class)]
         return grid(rows.flatten(0, 1), rows.shape[1], self.class_names[: len(rows)], ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:

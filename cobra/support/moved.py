@@ -15,13 +15,14 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/lib/support/moved.ipynb #97fd8b74
+# %% ../../nbs/lib/support/moved.ipynb #9a030908
 MOVED = {
     "api": "distillation.api",
     "augment": "compute.augment",
     "barycenters": "method.barycenters",
     "checkpoints": "distillation.checkpoints",
     "checks": "support.checks",
+    "checks.whole": "support.checks.whole_number",
     "data.benchmarks": "data.benchmarks.catalog",
     "data.cifar": "data.benchmarks.cifar",
     "data.colored": "data.benchmarks.colored",
