@@ -88,5 +88,5 @@ assert not {"nbdev", "fastcore", "papermill", "IPython", "submitit", "sklearn"} 
 
 
 def test_a_short_run_skips_compiling(uneven, monkeypatch):
-    monkeypatch.setattr(cobra.compute.runtime, "_can_compile", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(cobra.compute.runtime, "can_compile", lambda *_: pytest.fail("compiled"))
     assert cobra.distill(uneven, iterations=3).recipe.compile == "auto"

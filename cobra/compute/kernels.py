@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['InstanceNorm', 'NormReluPool', 'compile_now']
 
-# %% ../../nbs/lib/compute/kernels.ipynb #1e95add7
+# %% ../../nbs/lib/compute/kernels.ipynb #87eef629
+import logging
 from collections.abc import Callable
 from functools import cache, reduce
-from importlib import import_module
 from types import FunctionType
 from typing import Any
 
@@ -16,6 +16,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
+
+from .gpus import is_out_of_memory
+from .internals import compile_whole, mark_varying
 
 _Kernel = Callable[..., tuple[Tensor, ...]]
 
@@ -61,7 +64,7 @@ def _double_backward(
     dg = (r * k).flatten(0, 4).sum(0) * x[0, ..., 0].numel()
     return dx.to(x.dtype), dg, _pool(torch.where(is_open, g * r * pa + p * u + q, 0)).to(dy.dtype)
 
-# %% ../../nbs/lib/compute/kernels.ipynb #f1f2086d
+# %% ../../nbs/lib/compute/kernels.ipynb #59aba0b8
 _OPTIONS: dict[str, Any] = {
     # Recompute intermediate values instead of storing them: memory is the bottleneck.
     **{f"realize_{limit}_threshold": 1000 for limit in ("reads", "opcount", "acc_reads")},
@@ -73,19 +76,14 @@ def _symbolic(tensor: Tensor) -> Tensor:
     """A plain contiguous alias of `tensor`, whose batch size, height and width may vary."""
     tensor = tensor.detach().contiguous()
     for axis in {6: (0, 1, 3), 4: (0, 1, 2)}.get(tensor.ndim, ()):
-        torch._dynamo.maybe_mark_dynamic(tensor, axis)
+        mark_varying(tensor, axis)
     return tensor
 
 
 @cache
 def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, window: int, channels: int) -> _Kernel:
     own_copy = FunctionType(formula.__code__.replace(), formula.__globals__)  # Dynamo counts compiles per code object
-    options = {
-        name: value for name, value in _OPTIONS.items() if name in import_module("torch._inductor").list_options()
-    }
-    # No global setting changes these formulas, so a change of threads or of autocast must not compile them anew.
-    options["guard_filter_fn"] = lambda guards: [guard.guard_type != "GLOBAL_STATE" for guard in guards]
-    kernel = torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)
+    kernel = compile_whole(own_copy, _OPTIONS)
     x, dy = (24, 14, window, 12, window, channels), (24, 14, 12, channels)
     per_channel, per_image = (channels,), (24, 1, 1, 1, 1, channels)
     shapes = [x, per_channel, per_channel, per_image, per_image, dy, x, per_channel, per_channel]
@@ -93,13 +91,32 @@ def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, window
     kernel(*map(_symbolic, examples[: formula.__code__.co_argcount]))
     return kernel
 
+# %% ../../nbs/lib/compute/kernels.ipynb #b2a22bf5
+_failed: set[tuple[_Kernel, torch.device, torch.dtype]] = set()
+
+
+@cache
+def say_once(message: str) -> None:
+    logging.getLogger("cobra").warning("cobra: %s", message)
+
+
+def _give_up(formula: _Kernel, device: torch.device, dtype: torch.dtype, error: Exception) -> None:
+    if is_out_of_memory(error):  # no fault of the compiler's, and a smaller chunk may fit
+        raise error
+    _failed.add((formula, device, dtype))
+    logging.getLogger("cobra").debug("torch.compile failed", exc_info=error)
+    say_once("torch.compile does not work here (it needs a C++ compiler, or Triton on a GPU), so runs are slower.")
+
 
 def _run(formula: _Kernel, x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
     with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
-        if len(x) == 1:  # a size of 1 would be compiled anew
-            return formula(x, *others)
-        kernel = _compiled(formula, x.device, x.dtype, x.shape[2], x.shape[5])
-        return kernel(*(tensor.detach().contiguous() for tensor in (x, *others)))
+        if len(x) > 1 and (formula, x.device, x.dtype) not in _failed:  # a size of 1 would be compiled anew
+            try:
+                kernel = _compiled(formula, x.device, x.dtype, x.shape[2], x.shape[5])
+                return kernel(*(tensor.detach().contiguous() for tensor in (x, *others)))
+            except Exception as error:  # a missing compiler shows up as many kinds of error
+                _give_up(formula, x.device, x.dtype, error)
+        return formula(x, *others)
 
 # %% ../../nbs/lib/compute/kernels.ipynb #e8ae2273
 class _Block(torch.autograd.Function):
@@ -155,3 +172,13 @@ def compile_now(device: torch.device, dtype: torch.dtype, channels: int) -> None
     """Compile the forward kernel, which raises if this machine cannot."""
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         _compiled(_forward, device, dtype, 2, channels)
+
+# %% ../../nbs/lib/compute/kernels.ipynb #66ba9635
+def can_compile(device: torch.device, dtype: torch.dtype, channels: int) -> bool:
+    """Whether the forward kernel compiles here. If not, PyTorch's own layers are faster than our formulas."""
+    if (_forward, device, dtype) not in _failed:
+        try:
+            compile_now(device, dtype, channels)
+        except Exception as error:
+            _give_up(_forward, device, dtype, error)
+    return (_forward, device, dtype) not in _failed

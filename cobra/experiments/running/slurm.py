@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Cluster', 'parse_cluster', 'work_on_slurm']
 
-# %% ../../../nbs/lib/experiments/running/slurm.ipynb #176c7f55
+# %% ../../../nbs/lib/experiments/running/slurm.ipynb #b510e8a3
 import getpass
 import re
 import shutil
@@ -17,9 +17,9 @@ from typing import Any
 from .jobs import Job, attempt, outcome
 from .store import Store
 from .workers import watch
-from ...support.checks import one_of, whole
+from ...support.checks import one_of, whole_number
 
-# %% ../../../nbs/lib/experiments/running/slurm.ipynb #683b2649
+# %% ../../../nbs/lib/experiments/running/slurm.ipynb #9103cdba
 @dataclass(frozen=True)
 class Cluster:
     """What each run asks SLURM for."""
@@ -40,7 +40,9 @@ def parse_cluster(text: str) -> Cluster:
     for name, _, value in (option.partition("=") for option in options):
         one_of("cluster setting", name, [field.name for field in fields(Cluster)])
         if name not in ("partition", "account"):
-            settings[name] = whole(name, int(value) if value.isdecimal() else value, *(0, 1) if name == "gpus" else ())
+            settings[name] = whole_number(
+                name, int(value) if value.isdecimal() else value, *(0, 1) if name == "gpus" else ()
+            )
         elif re.fullmatch(r"[\w.-]+", value):
             settings[name] = value
         else:
