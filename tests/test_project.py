@@ -1,22 +1,73 @@
-"""The export, the notebooks, and the package as a user installs it."""
+"""The export, the layout, the notebooks, the examples, and the package as a user installs it."""
 
+import ast
+import doctest
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
+from importlib import import_module
+from importlib.util import resolve_name
 from itertools import product
 from pathlib import Path
 
-import papermill
+import nbformat
 import pytest
+from forked import NotebookError, Server
 from PIL import Image
+
+import cobra
+import cobra.experiments
 
 ROOT = Path(__file__).parents[1]
 NBS = ROOT / "nbs"
-ARTICLES = sorted(path for folder in ("lib", "theory") for path in (NBS / folder).rglob("*.ipynb"))
-ARTICLES = [path for path in ARTICLES if ".ipynb_checkpoints" not in path.parts]
+# A package may import only from those before it. CONTRIBUTING.md has the same list.
+LAYERS = [
+    "support",
+    "data",
+    "method",
+    "settings",
+    "compute",
+    "backbones",
+    "sets",
+    "distillation",
+    "evaluation",
+    "experiments",
+]
 LINK = r"\]\(([\w+-]*[./][\w./+-]+)(?:#[\w-]*)?\)"  # with a dot or a slash, unlike the code `calls[0](root)`
+
+
+def notebooks(*folders):
+    found = (path for folder in folders for path in (NBS / folder).rglob("*.ipynb"))
+    return sorted(str(path.relative_to(NBS)) for path in found if ".ipynb_checkpoints" not in path.parts)
+
+
+@pytest.fixture(scope="module")
+def server():
+    if not hasattr(os, "fork"):
+        pytest.skip("the notebooks are run in forked processes")
+    with Server() as running:
+        yield running
+
+
+@pytest.fixture
+def execute(server, tmp_path, monkeypatch):
+    """Runs a notebook with no dataset but the bundled one. `parameters` go where papermill puts them."""
+    monkeypatch.setenv("COBRA_DATA", str(tmp_path))
+
+    def execute(name, cwd=None, **parameters):
+        cells = [cell for cell in nbformat.read(NBS / name, 4).cells if cell.cell_type == "code"]
+        sources = [cell.source for cell in cells]
+        if parameters:
+            (declared,) = [index for index, cell in enumerate(cells) if "parameters" in cell.metadata.get("tags", [])]
+            assert all(re.search(rf"^{key} = ", sources[declared], re.M) for key in parameters)
+            lines = [f"{key} = {value!r}" for key, value in parameters.items()]
+            sources.insert(declared + 1, "\n".join(["# Parameters", *lines]))
+        return server.run(sources, cwd or (NBS / name).parent)
+
+    return execute
 
 
 def run(*command, cwd, **environment):
@@ -48,32 +99,96 @@ def test_cobra_is_the_export_of_the_notebooks(tmp_path):
     assert exported and not stale, "Edit the notebooks, then run `make export`."
 
 
-@pytest.mark.parametrize("path", ARTICLES, ids=lambda path: str(path.relative_to(NBS)))
-def test_a_library_or_theory_notebook_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("COBRA_DATA", str(tmp_path))
-    executed = papermill.execute_notebook(path, None, cwd=path.parent, progress_bar=False)
-    assert all(cell.execution_count for cell in executed.cells if cell.cell_type == "code")
+def imported_packages(name, source):
+    """The packages of cobra that the file `name` imports, at its top or anywhere else."""
+    package, paths = ".".join(Path(name).parent.parts), []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            paths += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            paths += [f"{module}.{alias.name}" for alias in node.names]
+    return {path.split(".")[1] for path in paths if path.startswith("cobra.")}
 
 
-@pytest.mark.parametrize("name", ["index", "your_data", "benchmark", "tuning"])
-def test_a_long_notebook_runs_under_smoke(name, tmp_path, monkeypatch):
+def test_imports_are_found_in_every_spelling():
+    source = "import cobra.data.x, torch\nfrom . import y\ndef f(): from ..sets.z import z\nfrom .. import load"
+    assert imported_packages("cobra/method/a.py", source) == {"data", "method", "sets", "load"}
+
+
+@pytest.mark.xfail(reason="method.objectives imports Recipe")
+def test_a_package_imports_only_from_those_above_it():
+    inside = {name: source for name, source in modules(ROOT).items() if len(Path(name).parts) > 2}
+    assert {Path(name).parts[1] for name in inside} == set(LAYERS)
+    upward = {}
+    for name, source in inside.items():
+        allowed = LAYERS[: LAYERS.index(Path(name).parts[1]) + 1]
+        if others := imported_packages(name, source) - set(allowed):
+            upward[name] = others
+    assert not upward
+
+
+def docstrings_with_examples():
+    names = ["cobra", *(module.name for module in pkgutil.walk_packages(cobra.__path__, "cobra."))]
+    return [test for name in names for test in doctest.DocTestFinder().find(import_module(name)) if test.examples]
+
+
+@pytest.mark.parametrize("docstring", docstrings_with_examples(), ids=lambda docstring: docstring.name)
+def test_a_docstrings_example_runs(docstring, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COBRA_DATA", str(tmp_path))
+    docstring.globs = {"__name__": "__main__"}  # a reader has only what the example imports
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert not runner.run(docstring).failed
+
+
+@pytest.mark.xfail(reason="some public calls have no example yet")
+def test_every_public_call_has_an_example():
+    public = {name: getattr(module, name) for module in (cobra, cobra.experiments) for name in module.__all__}
+    assert not [name for name, call in public.items() if ">>> " not in (call.__doc__ or "")]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "assert 1 == 2",
+        "def (",
+        "raise SystemExit",
+        "import os; os._exit(0)",
+        "cobra",
+        "class Broken:\n    def _repr_html_(self): raise ValueError\nBroken()",
+    ],
+    ids=["assertion", "syntax", "exit", "death", "missing import", "display"],
+)
+def test_any_fault_in_a_cell_fails_its_notebook(cell, server, tmp_path):
+    with pytest.raises(NotebookError, match="first"):
+        server.run(["print('first', flush=True)", cell, "open('last', 'w')"], tmp_path)
+    assert not (tmp_path / "last").exists()
+
+
+def test_a_notebook_leaves_nothing_to_the_next(server, tmp_path):
+    server.run(["import torch; torch.mark = 1"], tmp_path)
+    assert server.run(["import torch", "hasattr(torch, 'mark')"], tmp_path)[-1] == {"text/plain": "False"}
+
+
+@pytest.mark.parametrize("name", notebooks("lib", "theory"))
+def test_a_library_or_theory_notebook_runs(name, execute):
+    execute(name)
+
+
+@pytest.mark.parametrize("name", ["index.ipynb", "your_data.ipynb", "benchmark.ipynb", "tuning.ipynb"])
+def test_a_long_notebook_runs_under_smoke(name, execute, tmp_path):
     for needed in ("tests/oracle.py", "paper_figures/tuning.csv"):
         (tmp_path / needed).parent.mkdir()
         shutil.copy(ROOT / needed, tmp_path / needed)
-    executed = papermill.execute_notebook(
-        NBS / f"{name}.ipynb", None, {"profile": "smoke"}, cwd=tmp_path, progress_bar=False
-    )
-    assert any("image/png" in output.get("data", {}) for cell in executed.cells for output in cell.get("outputs", []))
+    assert any("image/png" in output for output in execute(name, tmp_path, profile="smoke"))
 
 
-def test_intersections_scores_each_attribute(tmp_path):
+def test_intersections_scores_each_attribute(execute, tmp_path):
     (folder := tmp_path / "UTKFace").mkdir()
     for age, race, stamp in product((10, 30, 50), range(4), range(108)):
         Image.new("RGB", (2, 2), (4 * age, 60 * race, stamp)).save(folder / f"{age}_{stamp % 2}_{race}_{stamp}.jpg")
-    parameters = {"profile": "smoke", "runs": 2, "data_root": str(tmp_path)}
-    executed = papermill.execute_notebook(NBS / "intersections.ipynb", None, parameters, progress_bar=False)
-    shown = str([cell.get("outputs") for cell in executed.cells])
+    shown = str(execute("intersections.ipynb", profile="smoke", runs=2, data_root=str(tmp_path)))
     assert "Asian & female" in shown and "adding gender" in shown and "nan" not in shown.lower()
 
 
@@ -101,6 +216,6 @@ def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
 
 
 def test_links_between_documents_resolve():
-    pages = [ROOT / "README.md", *NBS.rglob("*.md"), *NBS.glob("*.ipynb"), *ARTICLES]
+    pages = [ROOT / "README.md", *NBS.rglob("*.md"), *(NBS / name for name in notebooks("."))]
     links = [(page, target) for page in pages for target in re.findall(LINK, page.read_text())]
     assert links and not [(page.name, target) for page, target in links if not (page.parent / target).exists()]
