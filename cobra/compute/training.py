@@ -5,18 +5,23 @@
 # %% auto #0
 __all__ = ['Batches', 'shuffled', 'augmented', 'learning_rates', 'pieces', 'fit', 'logits_of']
 
-# %% ../../nbs/lib/compute/training.ipynb #f912dff0
+# %% ../../nbs/lib/compute/training.ipynb #524d0e94
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch.optim import Optimizer
 
 from .augment import draw_augmentation
+from .internals import has_batch_norm
+from .optimizers import muon_for, sgd_for
 from .runtime import Runtime, send
+from ..support.snapshots import Snapshot
 
 Batches = Iterator[tuple[Tensor, Tensor]]
 
@@ -38,23 +43,50 @@ def augmented(batches: Batches, rng: np.random.Generator) -> Batches:
     for images, labels in batches:
         yield draw_augmentation(rng, images.device, len(images))(images), labels
 
-# %% ../../nbs/lib/compute/training.ipynb #25111392
+# %% ../../nbs/lib/compute/training.ipynb #1b9b99dd
 def learning_rates(schedule: str, lr: float, epochs: int, steps_per_epoch: int = 1) -> list[float]:
     steps = epochs * steps_per_epoch
     if schedule == "cosine":
         return [lr * (1 + math.cos(math.pi * step / steps)) / 2 for step in range(steps)]
+    if schedule == "linear":
+        return [lr * (1 - step / steps) for step in range(steps)]
     if schedule == "halving":  # CAFE's: at 1200, 1600 and 1800 of 2000
         return [lr / 2 ** sum(10 * step >= tenths * steps for tenths in (6, 8, 9)) for step in range(steps)]
     if schedule == "step":  # the authors' evaluation
         return [lr if step // steps_per_epoch < epochs // 2 + 2 else lr / 10 for step in range(steps)]
     return [lr] * steps
 
-# %% ../../nbs/lib/compute/training.ipynb #dc5efe60
+# %% ../../nbs/lib/compute/training.ipynb #b65d8172
 def pieces(count: int, most: int) -> int:
     """How many even chunks hold `count` images, at `most` a chunk."""
     return -(-count // most)
 
+# %% ../../nbs/lib/compute/training.ipynb #6c6407bc
+def _backward(network: nn.Module, images: Tensor, labels: Tensor, runtime: Runtime) -> None:
+    network.zero_grad()
+    chunks = 1 if has_batch_norm(network) else pieces(len(images), runtime.chunk)
+    for x, y in zip(images.chunk(chunks), labels.chunk(chunks)):
+        with runtime.autocast():
+            logits = network(x)
+        (F.cross_entropy(logits.float(), y, reduction="sum") / len(images)).backward()
 
+# %% ../../nbs/lib/compute/training.ipynb #d534083b
+def _state(network: nn.Module, optimizers: list[Optimizer], device: torch.device, done: int) -> dict[str, Any]:
+    random = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+    return {"done": done, "random": random, "parts": [part.state_dict() for part in [network, *optimizers]]}
+
+
+def _restore(network: nn.Module, optimizers: list[Optimizer], device: torch.device, state: dict[str, Any]) -> int:
+    network.load_state_dict(state["parts"][0])
+    for optimizer, own in zip(optimizers, state["parts"][1:]):
+        optimizer.load_state_dict(own)
+    if device.type == "cpu":
+        torch.set_rng_state(state["random"])
+    else:
+        torch.get_device_module(device).set_rng_state(state["random"], device)
+    return state["done"]
+
+# %% ../../nbs/lib/compute/training.ipynb #849b3e7a
 def fit(
     network: nn.Module,
     batches: Batches,
@@ -63,26 +95,37 @@ def fit(
     momentum: float = 0.0,
     weight_decay: float = 0.0,
     restart_on_drop: bool = False,
+    *,
+    muon: bool = False,
+    snapshot: Snapshot | None = None,
 ) -> None:
-    """Train with cross-entropy and SGD, one step for each of `rates`."""
+    """Train with cross-entropy, one step for each of `rates`. `momentum` and `weight_decay` are SGD's."""
     network.train()
-    optimizer = torch.optim.SGD(network.parameters(), 0.0, momentum, weight_decay=weight_decay, foreach=True)
-    divisible = not any(isinstance(layer, _BatchNorm) for layer in network.modules())
-    for rate, (images, labels) in zip(rates, batches):
-        if restart_on_drop and rate < optimizer.param_groups[0]["lr"]:
-            optimizer.state.clear()
-        optimizer.param_groups[0]["lr"] = rate
-        optimizer.zero_grad()
-        chunks = pieces(len(images), runtime.chunk) if divisible else 1
-        for x, y in zip(images.chunk(chunks), labels.chunk(chunks)):
-            with runtime.autocast():
-                logits = network(x)
-            (F.cross_entropy(logits.float(), y, reduction="sum") / len(images)).backward()
-        optimizer.step()
+    device = runtime.device
+    optimizers = muon_for(network, device) if muon else sgd_for(network, device, momentum, weight_decay)
+    state = snapshot.load() if snapshot else None
+    done = _restore(network, optimizers, device, state) if state else 0
+    for step, (rate, (images, labels)) in enumerate(zip(rates, batches), 1):
+        if step <= done:
+            continue
+        runtime.retry(partial(_backward, network, images, labels, runtime))
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                if restart_on_drop and rate * group["scale"] < group["lr"]:
+                    optimizer.state.clear()
+                group["lr"] = rate * group["scale"]
+            optimizer.step()
+        if snapshot:
+            snapshot.save_if_due(partial(_state, network, optimizers, device, step))
 
-
+# %% ../../nbs/lib/compute/training.ipynb #6b5d5d3a
 @torch.no_grad()
 def logits_of(network: nn.Module, images: Tensor, prepare: Callable[[Tensor], Tensor], runtime: Runtime) -> Tensor:
+    """The network's answers, [N, classes], for `images` that may lie on another device."""
+
+    def answer() -> Tensor:
+        return torch.cat([network(prepare(x)).float() for x in images.to(runtime.device).split(runtime.chunk)])
+
     network.eval()
     with runtime.autocast():
-        return torch.cat([network(prepare(x)).float() for x in images.to(runtime.device).split(runtime.chunk)])
+        return runtime.retry(answer)

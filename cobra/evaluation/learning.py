@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['evaluation_recipe', 'train_network']
 
-# %% ../../nbs/lib/evaluation/learning.ipynb #7d2d4b1d
+# %% ../../nbs/lib/evaluation/learning.ipynb #8914c8aa
 from typing import Any
 
 from torch import nn
@@ -20,29 +20,37 @@ from ..settings.profiles import make_recipe
 from ..settings.recipes import Recipe
 from ..support.checks import one_of
 from ..support.progress import progress
+from ..support.snapshots import Snapshot
 
-# %% ../../nbs/lib/evaluation/learning.ipynb #6f3ddf58
+# %% ../../nbs/lib/evaluation/learning.ipynb #d024f9e9
 _FIELDS = [name for name in vars(Recipe()) if name.startswith("eval_")] + ["precision", "compile"]
 _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
     "paper": {"eval_epochs": 50},
     "fast": {"eval_steps": 1500},
+    "fast-v1": {"eval_steps": 1500},
     "best": {"eval_steps": 1500},
 }
 
 
+def real_data_recipe(profile: str, side: int) -> Recipe:
+    """How `profile` trains on real images whose shorter side is `side`."""
+    return make_recipe("dm", "vanilla", profile, 10, side, **_ON_REAL_IMAGES.get(profile, {}))
+
+# %% ../../nbs/lib/evaluation/learning.ipynb #21f3817b
 def evaluation_recipe(train: Distilled | GroupedImages, profile: str | None, overrides: dict[str, Any]) -> Recipe:
+    """The recipe for training on `train`: its own or that of `profile`, with `overrides` on top."""
     for name in overrides:
         one_of("evaluation setting", name, _FIELDS)
     side = min(train.images.shape[2:])
     if isinstance(train, GroupedImages):
-        recipe = make_recipe("dm", "vanilla", "fast" if profile is None else profile, 10, side)
-        return recipe.replace(**_ON_REAL_IMAGES.get(recipe.profile, {})).replace(**overrides)
-    own = train.recipe
-    return (own if profile is None else make_recipe(own.backbone, own.objective, profile, own.ipc, side)).replace(
-        **overrides
-    )
+        recipe = real_data_recipe("fast" if profile is None else profile, side)
+    elif profile is None:
+        recipe = train.recipe
+    else:
+        recipe = make_recipe(train.recipe.backbone, train.recipe.objective, profile, train.recipe.ipc, side)
+    return recipe.replace(**overrides)
 
-
+# %% ../../nbs/lib/evaluation/learning.ipynb #62387e1b
 def _rates(recipe: Recipe, images: int, step_size: float | None) -> list[float]:
     lr = recipe.eval_lr or step_size
     if lr is None:
@@ -51,7 +59,7 @@ def _rates(recipe: Recipe, images: int, step_size: float | None) -> list[float]:
         return learning_rates(recipe.eval_schedule, lr, recipe.eval_steps or 0)
     return learning_rates(recipe.eval_schedule, lr, recipe.eval_epochs, pieces(images, recipe.eval_batch))
 
-# %% ../../nbs/lib/evaluation/learning.ipynb #6c6fe576
+# %% ../../nbs/lib/evaluation/learning.ipynb #5333cae3
 def train_network(
     train: Distilled | GroupedImages,
     recipe: Recipe,
@@ -59,8 +67,13 @@ def train_network(
     seed: int = 0,
     device: Device = None,
     tests: int = 0,
+    *,
+    snapshot: Snapshot | None = None,
 ) -> tuple[nn.Module, Runtime]:
-    """A network trained on `train`, and the runtime for using it on about `tests` images."""
+    """A network trained on `train`, and the runtime for using it on about `tests` images.
+
+    With a `snapshot`, training goes on from it, and keeps it up to date.
+    """
     synthetic = isinstance(train, Distilled)
     images, labels = train.decoded() if isinstance(train, Distilled) else (train.images, train.labels)
     rates = _rates(recipe, len(images), getattr(train, "step_size", None))
@@ -72,7 +85,7 @@ def train_network(
             images.detach().to(runtime.device), labels.to(runtime.device), recipe.eval_batch, rng, prepare
         )
         batches = augmented(batches, rng) if recipe.eval_augment else batches
-        model, restart = runtime.new_network(), recipe.eval_schedule == "step"
+        model = runtime.new_network()
         fit(
             model,
             batches,
@@ -80,6 +93,8 @@ def train_network(
             runtime,
             momentum=0.9,
             weight_decay=5e-4,
-            restart_on_drop=restart,
+            restart_on_drop=recipe.eval_schedule == "step",
+            muon=recipe.eval_optimizer == "muon" and recipe.eval_lr is not None,
+            snapshot=snapshot,
         )
     return model, runtime

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['BACKBONES', 'PROFILES', 'make_recipe']
 
-# %% ../../nbs/lib/settings/profiles.ipynb #c2798bea
+# %% ../../nbs/lib/settings/profiles.ipynb #7143fe5c
 from collections.abc import Callable
 from typing import Any
 
 from ..method.objectives import BASELINES, GROUP_BLIND
 from .recipes import Recipe
-from ..support.checks import one_of, whole
+from ..support.checks import one_of, whole_number
 
 _Settings = dict[str, Any]
 
-# %% ../../nbs/lib/settings/profiles.ipynb #b9ce3f1f
+# %% ../../nbs/lib/settings/profiles.ipynb #109df6f0
 def _loops(ipc: int) -> _Settings:
     lengths = {1: (5, 10), 10: (10, 50), 20: (20, 25), 30: (30, 20), 40: (40, 15), 50: (50, 10), 51: (100, 10)}
     outer, inner = lengths[max(least for least in lengths if least <= ipc)]
@@ -56,10 +56,10 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
         ("dm", "cobra"): {"distance": "l1", "warmup_epochs": ipc if ipc in (50, 100) else 10},
         ("cafe", "cobra"): {"layer_weights": (1, 1, 0.1, 0.1, 1), "over_classes": "mean", "discrimination": 0},
     }
-    return by_backbone[backbone] | by_pair.get((backbone, objective), {})
+    return {"precision": "fp32"} | by_backbone[backbone] | by_pair.get((backbone, objective), {})
 
-# %% ../../nbs/lib/settings/profiles.ipynb #27606a6e
-def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
+# %% ../../nbs/lib/settings/profiles.ipynb #d244828a
+def _fast_v1(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     shared = {"width": 32, "optimizer": "adam", "schedule": "cosine", "lr": 0.1, "real_batch": 40}
     taught = max(10, ipc * (4 if backbone == "idc" else 1))  # larger sets need a longer evaluation
     steps = 100 * round(5 * (taught / 10) ** (1 / 3))
@@ -90,19 +90,19 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
 def _use_of_groups(objective: str) -> _Settings:
     return {} if objective in GROUP_BLIND else {"sampling": "group", "start": "balanced"}
 
-# %% ../../nbs/lib/settings/profiles.ipynb #8b9d7d76
+# %% ../../nbs/lib/settings/profiles.ipynb #143bc0d4
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     if backbone != "dm":
         raise ValueError(f"The profile best has only the backbone dm, not {backbone}.")
     matching = {"distance": "kernel", "discrimination": 0.1, "factor": 2, "real_batch": 120}
     loop = {"iterations": 400, "lr": 0.05, "momentum": 0.9}
-    fast = _fast(backbone, objective, ipc, side)
+    fast = _fast_v1(backbone, objective, ipc, side)
     shorter = {"eval_steps": fast["eval_steps"] // 2} if side > 32 else {}  # a step costs four times as much at 64 px
     return fast | matching | loop | shorter
 
-# %% ../../nbs/lib/settings/profiles.ipynb #b0b9a1c4
+# %% ../../nbs/lib/settings/profiles.ipynb #a868d543
 def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
-    fast = _fast(backbone, objective, ipc, side)
+    fast = _fast_v1(backbone, objective, ipc, side)
     loops = {"iterations": 2, "outer_steps": min(2, fast.get("outer_steps", 1)), "real_batch": 10, "width": 8}
     experts = {
         "experts": 1,
@@ -114,25 +114,25 @@ def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return fast | loops | experts | {"eval_steps": 4, "eval_batch": 20, "eval_width": 8, "compile": False}
 
-# %% ../../nbs/lib/settings/profiles.ipynb #00ee68e3
+# %% ../../nbs/lib/settings/profiles.ipynb #cae743e1
 BACKBONES = ("dc", "dm", "cafe", "idc", "mtt")
 PROFILES: dict[str, Callable[[str, str, int, int], _Settings]] = {
     "paper": _paper,
-    "fast": _fast,
+    "fast": _fast_v1,
+    "fast-v1": _fast_v1,
     "best": _best,
     "smoke": _smoke,
 }
 
 
 def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int = 32, /, **overrides: Any) -> Recipe:
-    """The profile's recipe for images whose shorter side is `side`, with `overrides` on top."""
-    one_of("backbone", backbone, BACKBONES)
+    """`Recipe.from_profile`, with its choices by position. A backbone of your own gets DM's settings."""
+    custom = isinstance(backbone, str) and backbone.startswith("custom:")
+    if not custom:
+        one_of("backbone", backbone, BACKBONES)
     one_of("profile", profile, PROFILES)
-    settings = PROFILES[profile](backbone, objective, whole("ipc", ipc), side)
+    settings = PROFILES[profile]("dm" if custom else backbone, objective, whole_number("ipc", ipc), side)
     if objective in BASELINES:  # the backbone's starting images, with its tiling and its evaluation
         settings |= {"iterations": 0, "start": objective, "shrink_start": True}
-    return (
-        Recipe(backbone=backbone, objective=objective, profile=profile, ipc=ipc)
-        .replace(**settings)
-        .replace(**overrides)
-    )
+    recipe = Recipe().replace(backbone=backbone, objective=objective, profile=profile, ipc=ipc, **settings)
+    return recipe.replace(**overrides)

@@ -5,22 +5,37 @@
 # %% auto #0
 __all__ = ['Recipe']
 
-# %% ../../nbs/lib/settings/recipes.ipynb #c4adab61
+# %% ../../nbs/lib/settings/recipes.ipynb #111a7376
 import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..method.barycenters import DISCREPANCIES, SOLVERS
-from ..support.checks import number, one_of, whole
+from ..support.checks import number, one_of, whole_number
 
-# %% ../../nbs/lib/settings/recipes.ipynb #c97ade6b
+# %% ../../nbs/lib/settings/recipes.ipynb #69d53ab5
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The settings of a distillation and of its evaluation."""
+    """The settings of a distillation and of its evaluation.
+
+    Make one with `Recipe.from_profile`. Calling `Recipe(...)` itself sets only the fields that you name, and leaves
+    the rest at the authors' DM: there, `profile` is just a label.
+
+    Parameters
+    ----------
+    **fields
+        Any of the fields below, each described beside its default.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> cobra.Recipe(iterations=100).real_batch
+    600
+    """
 
     backbone: str = "dm"
     objective: str = "cobra"
-    profile: str = "paper"
+    profile: str = "paper"  # where the other settings came from
     ipc: int = 10  # stored images per class
     factor: int = 1  # each stored image holds factor x factor tiles
     start: str = "random"  # real images to start from: at random, or balanced over groups
@@ -70,6 +85,7 @@ class Recipe:
     eval_epochs: int | None = 1501  # give this or eval_steps
     eval_steps: int | None = None
     eval_batch: int = 256
+    eval_optimizer: str = "sgd"  # or muon, which needs far fewer steps
     eval_lr: float | None = 0.01  # None is the learned step size
     eval_schedule: str = "step"
     eval_augment: bool = True
@@ -84,18 +100,97 @@ class Recipe:
             object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
         if (self.eval_epochs is None) == (self.eval_steps is None):
             raise ValueError("Give exactly one of eval_epochs and eval_steps.")
-        if self.distance == "kernel" and self.backbone != "dm":
+        if self.distance == "kernel" and self.backbone != "dm" and not _is_custom(self.backbone):
             raise ValueError(f"The distance kernel needs the backbone dm, not {self.backbone}.")
 
+    @staticmethod
+    def from_profile(
+        profile: str = "fast",
+        *,
+        backbone: str = "dm",
+        objective: str = "cobra",
+        ipc: int = 10,
+        side: int = 32,
+        **overrides: Any,
+    ) -> "Recipe":
+        """The recipe that `distill` would use for these choices.
+
+        Parameters
+        ----------
+        profile : str
+            "fast", "paper", "best", "smoke" or "fast-v1".
+        backbone, objective, ipc
+            As for `distill`.
+        side : int
+            The shorter side of the images, in pixels. A few settings depend on it.
+        **overrides
+            Fields to set otherwise than the profile does.
+
+        Returns
+        -------
+        Recipe
+
+        Examples
+        --------
+        >>> import cobra
+        >>> recipe = cobra.Recipe.from_profile("fast", backbone="idc", iterations=50)
+        >>> recipe.factor, recipe.iterations
+        (2, 50)
+        """
+        from cobra.settings.profiles import make_recipe  # which imports this module
+
+        return make_recipe(backbone, objective, profile, ipc, side, **overrides)
+
     def replace(self, **changes: Any) -> "Recipe":
-        """A copy with some fields changed. Setting one of `eval_epochs` and `eval_steps` clears the other."""
+        """A copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            New values. Setting one of `eval_epochs` and `eval_steps` clears the other.
+
+        Returns
+        -------
+        Recipe
+
+        Examples
+        --------
+        >>> import cobra
+        >>> print(cobra.Recipe().replace(eval_steps=100).eval_epochs)
+        None
+        """
         for name in changes:
             one_of("Recipe field", name, _DEFAULTS)
         if "eval_epochs" in changes or "eval_steps" in changes:
             changes = {"eval_epochs": None, "eval_steps": None, **changes}
         return replace(self, **changes)
 
-# %% ../../nbs/lib/settings/recipes.ipynb #79c46c3c
+    def unused(self) -> dict[str, str]:
+        """The fields that have no effect, given the others.
+
+        Returns
+        -------
+        dict
+            The reason for each such field, by its name.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.Recipe.from_profile(backbone="dm").unused()["experts"]
+        'only the backbone mtt reads it'
+        """
+        rules = _rules_of_the_loop(self) + _rules_of_the_objective(self) + _rules_of_the_backbone(self)
+        return {name: reason for holds, names, reason in rules if holds for name in names}
+
+    def __repr__(self) -> str:
+        unused, lines = self.unused(), ["Recipe("]
+        for section, names in _SECTIONS.items():
+            settings = [f"{name}={getattr(self, name)!r}," for name in names if name not in unused]
+            if settings:
+                lines += [f"    # {section}", *_wrapped(settings)]
+        return "\n".join([*lines, ")"])
+
+# %% ../../nbs/lib/settings/recipes.ipynb #8a29b001
 _DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Recipe)}
 _CHOICES: dict[str, Any] = {
     "start": ("random", "balanced"),
@@ -107,7 +202,8 @@ _CHOICES: dict[str, Any] = {
     "over_classes": ("mean", "sum"),
     "optimizer": ("sgd", "adam"),
     "schedule": ("constant", "cosine", "halving"),
-    "eval_schedule": ("step", "cosine"),
+    "eval_optimizer": ("sgd", "muon"),
+    "eval_schedule": ("step", "cosine", "linear"),
     "precision": ("auto", "bf16", "fp32"),
     "compile": ("auto", True, False),
 }
@@ -132,5 +228,76 @@ def _checked(name: str, value: Any) -> Any:
     elif isinstance(default, float):
         return number(name, value, 0 if name in _MAY_BE_ZERO else 1e-12, 0.999 if name == "momentum" else math.inf)
     else:
-        return whole(name, value, 0 if name in _MAY_BE_ZERO else 1)
+        return whole_number(name, value, 0 if name in _MAY_BE_ZERO else 1)
     return value
+
+# %% ../../nbs/lib/settings/recipes.ipynb #c9649750
+_Rule = tuple[bool, list[str], str]
+
+
+def _span(first: str, last: str) -> list[str]:
+    names = list(_DEFAULTS)
+    return names[names.index(first) : names.index(last) + 1]
+
+
+def _is_custom(name: str) -> bool:
+    return name.startswith("custom:")
+
+
+def _rules_of_the_loop(recipe: Recipe) -> list[_Rule]:
+    trains = recipe.warmup_epochs > 0 or (recipe.inner_epochs > 0 and recipe.outer_steps > 1)
+    matching = _span("network", "over_classes") + _span("outer_steps", "student_batch") + ["step_size_lr"]
+    return [
+        (recipe.iterations == 0, matching, "with no iterations, nothing is matched"),
+        (recipe.factor == 1, ["shrink_start"], "with factor=1 there are no tiles"),
+        (_is_custom(recipe.network), ["width"], "a network of your own has its own width"),
+        (recipe.outer_steps == 1, ["inner_epochs"], "it trains between pixel steps, and outer_steps is 1"),
+        (not trains, ["inner_lr", "inner_batch"], "the matching network is never trained"),
+        (recipe.eval_lr is None, ["eval_optimizer"], "the learned step size is a rate for SGD"),
+    ]
+
+# %% ../../nbs/lib/settings/recipes.ipynb #c75fd73b
+def _rules_of_the_objective(recipe: Recipe) -> list[_Rule]:
+    if _is_custom(recipe.objective):
+        return []
+    blind = recipe.objective in ("vanilla", "random")
+    return [
+        (recipe.discrepancy in ("squared", "minimax"), ["solver"], f"{recipe.discrepancy} has only one solver"),
+        (recipe.objective != "cobra", ["discrepancy", "solver"], "only the objective cobra has a barycenter"),
+        (recipe.objective != "fairdd", ["over_groups"], "only the objective fairdd has a loss for each group"),
+        (blind, ["start"], f"the objective {recipe.objective} never sees groups"),
+        # MTT's experts also draw evenly from the classes.
+        (blind and recipe.backbone != "mtt", ["sampling"], f"the objective {recipe.objective} never sees groups"),
+    ]
+
+
+def _rules_of_the_backbone(recipe: Recipe) -> list[_Rule]:
+    if _is_custom(recipe.backbone):
+        return []
+    cafe, mtt, kernel = recipe.backbone == "cafe", recipe.backbone == "mtt", recipe.distance == "kernel"
+    return [
+        (not cafe, ["layer_weights"], "only the backbone cafe reads it"),
+        (not (cafe or kernel), ["discrimination"], "only the backbone cafe and the distance kernel read it"),
+        (not mtt, _span("experts", "step_size_lr"), "only the backbone mtt reads it"),
+        (mtt, ["real_batch", "over_classes"], "the backbone mtt matches weights, not the images of each class"),
+        (mtt, _span("warmup_epochs", "inner_batch"), "the backbone mtt takes its weights from the experts"),
+    ]
+
+# %% ../../nbs/lib/settings/recipes.ipynb #6d756515
+_SECTIONS = {
+    "The set": _span("backbone", "shrink_start"),
+    "What is matched": _span("network", "over_classes") + _span("layer_weights", "discrimination"),
+    "The loop": _span("iterations", "schedule"),
+    "Experts and student": _span("experts", "step_size_lr"),
+    "Evaluation": _span("eval_epochs", "eval_width"),
+    "Arithmetic": _span("precision", "compile"),
+}
+
+
+def _wrapped(settings: list[str]) -> list[str]:
+    lines = ["   "]
+    for setting in settings:
+        if len(lines[-1]) + len(setting) >= 100 and lines[-1].strip():
+            lines.append("   ")
+        lines[-1] += f" {setting}"
+    return lines
