@@ -19,11 +19,12 @@ from ..compute.sampling import RealImages
 from ..method.objectives import Objective
 from ..settings.recipes import Recipe
 
-# %% ../../nbs/lib/backbones/base.ipynb #b4e9885d
+# %% ../../nbs/lib/backbones/base.ipynb #dc736674
 class Backbone(ABC):
     """One way of comparing synthetic with real images."""
 
-    step_size: Tensor | None = None  # learned along with the pixels, by backbones that have one
+    step_size: Tensor | None = None  # if the backbone learns one, the distilled set records it
+    rates: tuple[str, ...] = ()  # the recipe's fields to lower, beside lr, if a run diverges
 
     def __init__(self, real: RealImages, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
         self.real, self.recipe, self.objective, self.runtime = real, recipe, objective, runtime
@@ -36,6 +37,20 @@ class Backbone(ABC):
     def passes(recipe: Recipe) -> float:
         """Roughly how many forward passes of one image a pixel step takes, per class."""
         return recipe.real_batch + 3 * recipe.ipc * recipe.factor**2
+
+    def learned(self) -> list[tuple[Tensor, float]]:
+        """Tensors to optimise beside the pixels, each with its learning rate. `gradient` sets their `grad`."""
+        return []
+
+    def after_step(self) -> None:  # noqa: B027
+        """Bring what is learned back into its range."""
+
+    def continue_from(self, step_size: float | None) -> None:  # noqa: B027
+        """Take up what an earlier set has learned."""
+
+    def concerns(self) -> list[str]:
+        """Warnings about the finished run."""
+        return []
 
     def total(self, losses: Any, classes: int) -> Tensor:
         """The sum of the objective's result, which must be one loss for each of so many `classes`."""

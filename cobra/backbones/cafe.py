@@ -5,45 +5,47 @@
 # %% auto #0
 __all__ = ['FeatureAlignment']
 
-# %% ../../nbs/lib/backbones/cafe.ipynb #7ed7e075
+# %% ../../nbs/lib/backbones/cafe.ipynb #1f421b1c
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .matching import Batch, MeanMatching
+from .matching import Batch, MeanMatching, RealMeans
 from ..compute.networks import layer_features
 from ..compute.runtime import send
-from ..method.objectives import GroupStatistics
 
-# %% ../../nbs/lib/backbones/cafe.ipynb #11b5ad0f
+# %% ../../nbs/lib/backbones/cafe.ipynb #7cdf29f4
 def _flat(feature: Tensor) -> Tensor:
     return feature.movedim(1, -1).flatten(1)  # free for channels-last maps; no distance minds the order
 
 
-class FeatureAlignment(MeanMatching):
-    embeddings: list[Tensor] | None = None  # of the real images, while the objective runs
+class _SumsAndEmbeddings(list[Tensor]):
+    """Each layer's sums, with the embeddings of the single images for the discrimination loss."""
 
+    def __init__(self, sums: list[Tensor], embeddings: Tensor) -> None:
+        super().__init__(sums)
+        self.embeddings = [embeddings]
+
+
+class FeatureAlignment(MeanMatching):
     def part_weights(self, parts: int) -> list[float]:
         *hidden, pooled, embedding = self.recipe.layer_weights
         return [*hidden[:1] * parts, *hidden, pooled + embedding][-parts:]
 
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
         with self.runtime.autocast():
-            features = layer_features(network, batch.images)
-        if self.embeddings is not None:
-            self.embeddings.append(_flat(features[-1]))
-        return [batch.sum_rows(_flat(feature))[:, None] for feature in features]
+            features = [_flat(feature) for feature in layer_features(network, batch.images)]
+        sums = [batch.sum_rows(feature)[:, None] for feature in features]
+        return _SumsAndEmbeddings(sums, features[-1].detach()) if self.recipe.discrimination else sums
 
-    def loss(self, real: GroupStatistics, batch: Batch, synthetic: Tensor, classes: slice) -> Tensor:
-        if not self.recipe.discrimination:
-            return super().loss(real, batch, synthetic, classes)
-        self.embeddings = []
+    def loss(self, real: RealMeans, batch: Batch, synthetic: Tensor, classes: slice) -> Tensor:
         alignment = super().loss(real, batch, synthetic, classes)
-        embeddings, self.embeddings = torch.cat(self.embeddings)[: len(batch.rows)].float(), None
+        if not self.recipe.discrimination:
+            return alignment
+        embeddings, device = torch.cat(real.measured().embeddings).float(), synthetic.device
         errors = F.cross_entropy(embeddings @ synthetic[:, -embeddings.shape[1] :].T, batch.labels, reduction="none")
-        per_group = errors * batch.weights * real.uniform.flatten()[send(batch.rows, errors.device)]
+        evenly = errors * batch.weights * real.uniform.flatten()[send(batch.rows, device)]
         owners = batch.rows // self.real.groups
-        return alignment + self.recipe.discrimination * per_group @ send(
-            np.bincount(owners)[owners] * 1.0, errors.device
-        )
+        class_sizes = send(np.bincount(owners)[owners].astype(float), device)
+        return alignment + self.recipe.discrimination * evenly @ class_sizes

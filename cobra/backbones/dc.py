@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['GradientMatching']
 
-# %% ../../nbs/lib/backbones/dc.ipynb #24135d73
+# %% ../../nbs/lib/backbones/dc.ipynb #50105329
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.grad import conv2d_weight
 
 from .matching import Batch, MeanMatching
+from ..compute.internals import padding_of
 from ..settings.recipes import Recipe
 
-# %% ../../nbs/lib/backbones/dc.ipynb #feb053c0
+# %% ../../nbs/lib/backbones/dc.ipynb #c1935f88
 def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tensor) -> Tensor:
     """The gradient for `layer.weight` that these images cause, as [output units, inputs]."""
     if len(inputs) == 0:
@@ -28,11 +30,11 @@ def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tenso
     padding: Any = layer.padding
     if isinstance(padding, str) or layer.padding_mode != "zeros":
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-        inputs, padding = F.pad(inputs, layer._reversed_padding_repeated_twice, mode), 0
+        inputs, padding = F.pad(inputs, padding_of(layer), mode), 0
     geometry = (layer.stride, padding, layer.dilation, layer.groups)
     return conv2d_weight(inputs, layer.weight.shape, errors, *geometry).permute(0, 2, 3, 1).flatten(1).float()
 
-# %% ../../nbs/lib/backbones/dc.ipynb #9a9398a4
+# %% ../../nbs/lib/backbones/dc.ipynb #b2679e14
 class GradientMatching(MeanMatching):
     @staticmethod
     def passes(recipe: Recipe) -> float:
@@ -47,11 +49,10 @@ class GradientMatching(MeanMatching):
         layers = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
         if not layers:
             raise ValueError("To match its gradients, the network needs an nn.Conv2d or nn.Linear layer.")
-        hooks = [layer.register_forward_hook(note) for layer in layers]
-        with self.runtime.autocast():
+        with ExitStack() as hooks, self.runtime.autocast():
+            for layer in layers:
+                hooks.enter_context(layer.register_forward_hook(note))
             logits = network(batch.images.requires_grad_())
-        for hook in hooks:
-            hook.remove()
         loss = F.cross_entropy(logits.float(), batch.labels, reduction="none") @ batch.weights
         errors = torch.autograd.grad(loss, [edge for *_, edge in calls], create_graph=differentiable)
 

@@ -11,9 +11,13 @@ from torch import Tensor, nn
 from .matching import Batch, MeanMatching
 from ..compute.networks import embed
 
-# %% ../../nbs/lib/backbones/dm.ipynb #158b8295
+# %% ../../nbs/lib/backbones/dm.ipynb #16dd3b26
 class DistributionMatching(MeanMatching):
+    def features(self, network: nn.Module, images: Tensor) -> Tensor:
+        """What is averaged: [N, d]."""
+        return embed(network, images)
+
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
         with self.runtime.autocast():
-            embeddings = embed(network, batch.images)
-        return [batch.sum_rows(embeddings)[:, None]]
+            features = self.features(network, batch.images)
+        return [batch.sum_rows(features)[:, None]]

@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['Batch', 'MeanMatching']
 
-# %% ../../nbs/lib/backbones/matching.ipynb #81eafbce
+# %% ../../nbs/lib/backbones/matching.ipynb #8650a7a5
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from ..compute.augment import UNCHANGED, Augmentation, draw_augmentation
 from ..compute.runtime import send
 from ..compute.training import pieces
 from ..method.objectives import GroupStatistics
+from ..settings.recipes import Recipe
+from ..support.moved import OldBackboneMethods
 
 # %% ../../nbs/lib/backbones/matching.ipynb #d7e1ac72
 @dataclass
@@ -43,46 +46,96 @@ class Batch:
         member = self.rows == np.arange(self.rows[-1] + 1)[:, None]
         return (send(member, values.device) * self.weights) @ values.float()
 
-# %% ../../nbs/lib/backbones/matching.ipynb #19aed30e
+# %% ../../nbs/lib/backbones/matching.ipynb #af555618
+class Measured(NamedTuple):
+    sums: Tensor  # [rows, d]
+    parts: list[Part]  # how d divides
+    embeddings: list[Tensor]  # of the single images, chunk by chunk, if `measure` hands them on
+    graphs: list[tuple[Tensor, Tensor]]  # each chunk's images and its differentiable sums, if kept
+
+
+class RealMeans(GroupStatistics):
+    """The statistics of a `batch` that has a row for each (class, group)."""
+
+    def __init__(self, shares: Tensor, recipe: Recipe, batch: Batch, sums: Callable[[Batch, int], Measured]) -> None:
+        classes, groups = shares.shape
+        passes: list[Measured] = []
+
+        def each() -> Tensor:
+            passes.append(sums(batch, classes * groups))
+            return passes[-1].sums.unflatten(0, shares.shape)
+
+        def mean(weights: Tensor) -> Tensor:
+            per_image = batch.weights * weights.expand(shares.shape).flatten()[send(batch.rows, shares.device)]
+            passes.append(sums(replace(batch, weights=per_image, rows=batch.rows // groups), classes))
+            return passes[-1].sums
+
+        super().__init__(shares, recipe, each, mean)
+        self._passes = passes
+
+    def measured(self) -> Measured:
+        """The first pass over the images."""
+        if not self._passes:
+            self.each()
+        return self._passes[0]
+
+# %% ../../nbs/lib/backbones/matching.ipynb #47eb79b7
 _KEPT_VALUES = 2**27  # of first-layer feature maps: 1,024 images at 32 px
 _BLOCK_VALUES = 2**27  # of real pixels and group statistics
 
 
-class MeanMatching(Backbone):
+class MeanMatching(Backbone, OldBackboneMethods):
     """Matches the mean, per class, of something that `measure` computes."""
 
     @abstractmethod
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
         """The weighted sums over each row of `batch`, in parts of shape [rows, part rows, part columns]."""
 
-    def part_weights(self, parts: int) -> list[float]:
-        return [1.0] * parts
-
-    def loss(self, real: GroupStatistics, batch: Batch, synthetic: Tensor, classes: slice) -> Tensor:
-        """The loss of a block of `classes`. `batch` holds its real images and `synthetic` is [C, d]."""
-        losses = self.objective(real, partial(distance, self.recipe.distance, self.parts, synthetic[classes]))
-        return self.total(losses, len(real.shares)) / (len(synthetic) if self.recipe.over_classes == "mean" else 1)
-
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         network.eval().requires_grad_(False)
         count = len(self.real.counts)
-        looks = self.looks(rng) if self.recipe.augment else [UNCHANGED] * count
+        augmentations = self.draw_augmentations(rng) if self.recipe.augment else [UNCHANGED] * count
         images = images.detach().requires_grad_()
-        views = torch.cat([look(own) for look, own in zip(looks, images.chunk(count))])
-
+        views = torch.cat([augment(own) for augment, own in zip(augmentations, images.chunk(count))])
         batch = self.batch_of(views, np.arange(count).repeat(len(views) // count))
-        keep = len(views) * self.runtime.values_per_image <= _KEPT_VALUES
-        synthetic, graphs = self._sums(network, batch, int(batch.rows[-1]) + 1, keep)
-        loss = self.compare(network, synthetic.requires_grad_(), looks, rng)
+
+        keep = len(views) * self.runtime.values_per_image <= _KEPT_VALUES >> self.runtime.halvings
+        synthetic, _, _, graphs = self._sums(network, batch, int(batch.rows[-1]) + 1, keep)
+        loss = self.match(network, synthetic.requires_grad_(), augmentations, rng)
 
         assert synthetic.grad is not None
         grads: list[Tensor] = []
         for span, chunk in batch.chunks(self.runtime.chunk):
-            pixels, sums = graphs.pop(0) if keep else self._measure_flat(network, chunk, graph=True)
+            pixels, sums = graphs.pop(0) if keep else self._measure_chunk(network, chunk, keep=True).graphs[0]
             grads += torch.autograd.grad(sums, pixels, synthetic.grad[span])
         return loss, torch.autograd.grad(views, images, torch.cat(grads))[0]
 
-    def looks(self, rng: np.random.Generator) -> list[Augmentation]:
+    def match(
+        self, network: nn.Module, synthetic: Tensor, augmentations: list[Augmentation], rng: np.random.Generator
+    ) -> Tensor:
+        """The loss against fresh real images, propagated back to `synthetic` [C, d]."""
+        count, loss = len(self.real.counts), synthetic.new_zeros(())
+        per_class = self.recipe.real_batch * self.real.images.shape[1:].numel() + self.real.groups * synthetic.shape[1]
+        block = max(1, (_BLOCK_VALUES >> self.runtime.halvings) // per_class)
+        for first in range(0, count, block):
+            classes = slice(first, min(first + block, count))
+            batch, shares = self.draw_real(classes, augmentations, rng)
+            real = RealMeans(shares, self.recipe, batch, partial(self._sums, network))
+            part = self.loss(real, batch, synthetic, classes)
+            part.backward()
+            loss += part.detach()
+        return loss
+
+    def loss(self, real: RealMeans, batch: Batch, synthetic: Tensor, classes: slice) -> Tensor:
+        """The loss of a block of `classes`, whose real images are in `batch`."""
+        own = synthetic[classes]
+        losses = self.objective(real, lambda target: distance(self.recipe.distance, real.measured().parts, own, target))
+        return self.total(losses, len(own)) / (len(synthetic) if self.recipe.over_classes == "mean" else 1)
+
+    def part_weights(self, parts: int) -> list[float]:
+        return [1.0] * parts
+
+    def draw_augmentations(self, rng: np.random.Generator) -> list[Augmentation]:
         """The augmentation of each class, for its real and its synthetic images alike."""
         return [draw_augmentation(rng, self.runtime.device) for _ in self.real.counts]
 
@@ -91,61 +144,35 @@ class MeanMatching(Backbone):
         weights = images.new_full((len(images),), len(self.real.counts) / len(images))
         return Batch(images, send(labels, images.device), weights, labels)
 
-    def compare(
-        self, network: nn.Module, synthetic: Tensor, looks: list[Augmentation], rng: np.random.Generator
-    ) -> Tensor:
-        """The loss against fresh real images. Its gradient is left in `synthetic.grad`."""
-        count, loss = len(self.real.counts), synthetic.new_zeros(())
-        per_class = self.recipe.real_batch * self.real.images[0].numel() + self.real.groups * synthetic.shape[1]
-        block = max(1, _BLOCK_VALUES // per_class)
-        for first in range(0, count, block):
-            classes = slice(first, min(first + block, count))
-            part = self.loss(*self._draw(network, classes, looks, rng), synthetic, classes)
-            part.backward()
-            loss += part.detach()
-        return loss
-
-    def _measure_flat(self, network: nn.Module, chunk: Batch, graph: bool) -> tuple[Tensor, Tensor]:
-        chunk.images.requires_grad_(graph)
-        parts = self.measure(network, chunk)
-        self.parts = [Part(p.shape[1], p.shape[2], weight) for p, weight in zip(parts, self.part_weights(len(parts)))]
-        return chunk.images, torch.cat([part.flatten(1) for part in parts], 1)
-
-    def _sums(
-        self, network: nn.Module, batch: Batch, rows: int, keep: bool = False
-    ) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-        """[rows, d], and with `keep` each chunk's images and its differentiable share."""
-        total, graphs = None, []
-        for span, chunk in batch.chunks(self.runtime.chunk):
-            pixels, sums = self._measure_flat(network, chunk, keep)
-            total = sums.new_zeros(rows, sums.shape[1]) if total is None else total
-            total[span] += sums.detach()
-            graphs += [(pixels, sums)] if keep else []
-        assert total is not None
-        return total, graphs
-
-    def _draw(
-        self, network: nn.Module, classes: slice, looks: list[Augmentation], rng: np.random.Generator
-    ) -> tuple[GroupStatistics, Batch]:
-        """Real images of `classes`, with one row per (class, group), and their statistics on demand."""
-        device, groups, by_group = self.runtime.device, self.real.groups, self.recipe.sampling == "group"
+    def draw_real(
+        self, classes: slice, augmentations: list[Augmentation], rng: np.random.Generator
+    ) -> tuple[Batch, Tensor]:
+        """Real images of `classes`, with a row for each (class, group), and the groups' shares [C, G]."""
+        device, by_group = self.runtime.device, self.recipe.sampling == "group"
         labels = range(classes.start, classes.stop)
         drawn = [self.real.draw(label, self.recipe.real_batch, by_group, rng) for label in labels]
+        images = torch.cat([augmentations[y](self.real.fetch(np.concatenate(own))) for y, own in zip(labels, drawn)])
         sizes = np.array([[len(cell) for cell in cells] for cells in drawn])  # [C, G]
-        cells = np.arange(sizes.size).repeat(sizes.ravel())
-        images = torch.cat([looks[label](self.real.fetch(np.concatenate(own))) for label, own in zip(labels, drawn)])
-        batch = Batch(
-            images, send(cells // groups + classes.start, device), send(1 / sizes.ravel()[cells], device), cells
-        )
-
-        def each() -> Tensor:
-            return self._sums(network, batch, sizes.size)[0].unflatten(0, sizes.shape)
-
-        def mean(weights: Tensor) -> Tensor:
-            if weights.requires_grad:
-                return torch.einsum("cg,cgd->cd", weights, each())
-            per_image = batch.weights * weights.expand(sizes.shape).flatten()[send(cells, device)]
-            return self._sums(network, Batch(images, batch.labels, per_image, cells // groups), len(sizes))[0]
-
+        rows = np.arange(sizes.size).repeat(sizes.ravel())
+        owners, weights = rows // self.real.groups + classes.start, 1 / sizes.ravel()[rows]
         counts = self.real.counts[classes] if by_group else sizes
-        return GroupStatistics(send(counts / counts.sum(1, keepdims=True), device), self.recipe, each, mean), batch
+        shares = counts / counts.sum(1, keepdims=True)
+        return Batch(images, send(owners, device), send(weights, device), rows), send(shares, device)
+
+    def _measure_chunk(self, network: nn.Module, chunk: Batch, keep: bool) -> Measured:
+        chunk.images.requires_grad_(keep)
+        found = self.measure(network, chunk)
+        parts = [Part(p.shape[1], p.shape[2], weight) for p, weight in zip(found, self.part_weights(len(found)))]
+        sums = torch.cat([part.flatten(1) for part in found], 1)
+        return Measured(sums.detach(), parts, getattr(found, "embeddings", []), [(chunk.images, sums)] if keep else [])
+
+    def _sums(self, network: nn.Module, batch: Batch, rows: int, keep: bool = False) -> Measured:
+        total = None
+        for span, chunk in batch.chunks(self.runtime.chunk):
+            sums, parts, embeddings, graphs = self._measure_chunk(network, chunk, keep)
+            total = total or Measured(sums.new_zeros(rows, sums.shape[1]), parts, [], [])
+            total.sums[span].add_(sums)
+            total.embeddings.extend(embeddings)
+            total.graphs.extend(graphs)
+        assert total is not None
+        return total

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KernelMatching']
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #51f61215
+# %% ../../nbs/lib/backbones/mmd.ipynb #e03a47e9
 from functools import partial
 
 import numpy as np
@@ -18,24 +18,25 @@ from .base import Part, distance
 from .dm import DistributionMatching
 from .matching import Batch
 from ..compute.augment import Augmentation, draw_augmentation
-from ..compute.networks import embed
 from ..compute.runtime import send
+from ..method.medians import precise
 from ..method.objectives import GroupStatistics
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #c41c36e3
+# %% ../../nbs/lib/backbones/mmd.ipynb #5ec89c53
 def _gaussian(a: Tensor, b: Tensor) -> Tensor:
     return (2 * a @ b.mT - a.square().sum(2)[:, :, None] - b.square().sum(2)[:, None]).clamp_max(0).exp()
 
 
 def _kernel_means(synthetic: Tensor, real: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """From embeddings [C, n, d] and [C, m, d], and each group's weights [C, G, m]: [C, G + 1] and [C, G, G + 1]."""
-    products = (members @ _gaussian(real, real) @ members.mT).double()
-    jitter = 1e-6 * torch.eye(members.shape[1], device=real.device)  # groups may be absent, or alike
+    products = precise(members @ _gaussian(real, real) @ members.mT)
+    jitter = 1e-6 * torch.eye(members.shape[1], device=products.device)  # groups may be absent, or alike
     groups = torch.linalg.cholesky_ex(products + jitter).L
-    overlap = (members @ _gaussian(real, synthetic).mean(2, keepdim=True)).double()
+    overlap = precise(members @ _gaussian(real, synthetic).mean(2, keepdim=True))
     shared = torch.linalg.solve_triangular(groups, overlap, upper=False)[..., 0]
-    own = (_gaussian(synthetic, synthetic).mean((1, 2)) - shared.square().sum(1)).clamp_min(1e-12).sqrt()
-    return torch.cat([shared, own[:, None]], 1).float(), F.pad(groups.float(), (0, 1)) * members.any(2, keepdim=True)
+    own = (precise(_gaussian(synthetic, synthetic).mean((1, 2))) - shared.square().sum(1)).clamp_min(1e-12).sqrt()
+    mean, groups = (x.float().to(real.device) for x in (torch.cat([shared, own[:, None]], 1), F.pad(groups, (0, 1))))
+    return mean, groups * members.any(2, keepdim=True)
 
 # %% ../../nbs/lib/backbones/mmd.ipynb #d92c8172
 def _ridge(embeddings: Tensor, targets: Tensor) -> Tensor:
@@ -67,19 +68,19 @@ def _misclassification(synthetic: Tensor, real: Tensor, weights: Tensor) -> Tens
     labels, weights = classes.repeat_interleave(real.shape[1]), weights.flatten()
     return weights @ F.cross_entropy(_sharpness(scores, labels, weights) * scores, labels, reduction="none")
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #8dcedf8f
+# %% ../../nbs/lib/backbones/mmd.ipynb #9ae1e96b
 class KernelMatching(DistributionMatching):
-    def looks(self, rng: np.random.Generator) -> list[Augmentation]:
+    def draw_augmentations(self, rng: np.random.Generator) -> list[Augmentation]:
         return [draw_augmentation(rng, self.runtime.device)] * len(self.real.counts)
 
     def batch_of(self, images: Tensor, labels: np.ndarray) -> Batch:
         return Batch(images, send(labels, images.device), images.new_ones(len(images)), np.arange(len(images)))
 
-    def compare(
-        self, network: nn.Module, synthetic: Tensor, looks: list[Augmentation], rng: np.random.Generator
+    def match(
+        self, network: nn.Module, synthetic: Tensor, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> Tensor:
-        count, recipe = len(looks), self.recipe
-        real, members, shares = self._embedded(network, looks, rng)  # [C, m, d], [C, G, m], [C, G]
+        count, recipe = len(augmentations), self.recipe
+        real, members, shares = self._embedded(network, augmentations, rng)  # [C, m, d], [C, G, m], [C, G]
         weights = members.sum(1) / members.sum((1, 2))[:, None]  # [C, m]: every group of a class counts the same
         center = torch.einsum("cm,cmd->d", weights, real) / count
         spread = ((weights * (real - center).square().sum(2)).sum() / count).clamp_min(1e-6).sqrt()
@@ -97,15 +98,15 @@ class KernelMatching(DistributionMatching):
         return loss.detach()
 
     def _embedded(
-        self, network: nn.Module, looks: list[Augmentation], rng: np.random.Generator
+        self, network: nn.Module, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Real embeddings, padded to one length; the weights that average each group; and the groups' shares."""
         device, by_group, embeddings, drawn = self.runtime.device, self.recipe.sampling == "group", [], []
-        for label, look in enumerate(looks):
+        for label, augment in enumerate(augmentations):
             cells = self.real.draw(label, self.recipe.real_batch, by_group, rng)
-            images = look(self.real.fetch(np.concatenate(cells)))
+            chunks = augment(self.real.fetch(np.concatenate(cells))).split(self.runtime.chunk)
             with self.runtime.autocast():
-                embeddings.append(torch.cat([embed(network, x).float() for x in images.split(self.runtime.chunk)]))
+                embeddings.append(torch.cat([self.features(network, x).float() for x in chunks]))
             drawn.append([len(cell) for cell in cells])
         sizes = np.array(drawn)[..., None]  # [C, G, 1]
         places, ends = np.arange(sizes.sum(1).max()), sizes.cumsum(1)

@@ -57,8 +57,14 @@ class _Unroll(torch.autograd.Function):
                 for_step_size -= v @ gradient
         return for_images, for_step_size, arriving, None
 
-# %% ../../nbs/lib/backbones/mtt.ipynb #6a2a2eed
+# %% ../../nbs/lib/backbones/mtt.ipynb #9f606c0a
+_LEAST_STEP_SIZE = 1e-6
+
+
 class TrajectoryMatching(Backbone):
+    step_size: Tensor
+    rates = ("step_size", "step_size_lr")
+
     def __init__(self, real: RealImages, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
         super().__init__(real, recipe, objective, runtime)
         self.experts = Experts(real, recipe, runtime)
@@ -67,6 +73,25 @@ class TrajectoryMatching(Backbone):
     @staticmethod
     def passes(recipe: Recipe) -> float:
         return 12 * recipe.student_steps * recipe.ipc * recipe.factor**2
+
+    def learned(self) -> list[tuple[Tensor, float]]:
+        return [(self.step_size, self.recipe.step_size_lr)]
+
+    def after_step(self) -> None:
+        self.step_size.detach().clamp_(min=_LEAST_STEP_SIZE)
+
+    def continue_from(self, step_size: float | None) -> None:
+        if step_size is not None:
+            self.step_size.detach().fill_(step_size)
+
+    def concerns(self) -> list[str]:
+        if self.step_size.item() > 2 * _LEAST_STEP_SIZE:
+            return []
+        return [
+            f"MTT's learned step size is stuck at its floor of {_LEAST_STEP_SIZE:g}, so the student does not move. "
+            f"Lower step_size_lr (now {self.recipe.step_size_lr:g}), "
+            f"or start from another step_size (now {self.recipe.step_size:g})."
+        ]
 
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         recipe, images = self.recipe, images.detach().requires_grad_()
@@ -91,13 +116,13 @@ class TrajectoryMatching(Backbone):
     def _step(self, network: nn.Module, count: int, rng: np.random.Generator) -> list[_Loss]:
         """One student step on a batch of the `count` synthetic images, as a loss for each chunk."""
         device, rows = self.runtime.device, rng.permutation(count)[: self.recipe.student_batch]
-        look = draw_augmentation(rng, device, len(rows)) if self.recipe.augment else UNCHANGED
+        augment = draw_augmentation(rng, device, len(rows)) if self.recipe.augment else UNCHANGED
         chunks = send(rows, device).chunk(pieces(len(rows), self.runtime.chunk))
-        looks = [look.part(index * len(chunks[0]), len(chunk)) for index, chunk in enumerate(chunks)]
-        return [partial(self._loss, network, chunk, own, len(rows)) for chunk, own in zip(chunks, looks)]
+        parts = [augment.part(index * len(chunks[0]), len(chunk)) for index, chunk in enumerate(chunks)]
+        return [partial(self._loss, network, chunk, part, len(rows)) for chunk, part in zip(chunks, parts)]
 
     def _loss(
-        self, network: nn.Module, rows: Tensor, look: Augmentation, batch: int, flat: Tensor, images: Tensor
+        self, network: nn.Module, rows: Tensor, augment: Augmentation, batch: int, flat: Tensor, images: Tensor
     ) -> Tensor:
         named = dict(network.named_parameters())
         values = flat.split([weight.numel() for weight in named.values()])  # copied below, to keep each weight's layout
@@ -106,6 +131,7 @@ class TrajectoryMatching(Backbone):
             for (name, own), value in zip(named.items(), values)
         }
         labels = rows // (len(images) // len(self.real.counts))
+        views = augment(images[rows])  # outside autocast, whose sampling grids would be off by a part of a pixel
         with self.runtime.autocast():
-            logits = torch.func.functional_call(network, weights, (look(images[rows]),))
+            logits = torch.func.functional_call(network, weights, (views,))
         return F.cross_entropy(logits.float(), labels, reduction="sum") / batch

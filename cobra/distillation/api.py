@@ -5,62 +5,76 @@
 # %% auto #0
 __all__ = ['distill']
 
-# %% ../../nbs/lib/distillation/api.ipynb #e06dd554
+# %% ../../nbs/lib/distillation/api.ipynb #f776b12c
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ..compute.networks import Network
-from ..compute.runtime import Device
-from ..compute.sampling import Normalization
-from ..data.grouped import GroupedImages
-from .checkpoints import Checkpoint
-from .loop import Distillation
-from ..method.objectives import BASELINES, GROUP_BLIND, OBJECTIVES, Objective, vanilla
-from ..sets.distilled import Distilled
-from ..settings.profiles import make_recipe
-from ..settings.recipes import Recipe
-from ..support.checks import one_of, whole_number
-from ..support.progress import progress
+from cobra.backbones.catalog import BackboneChoice
+from cobra.compute.networks import Network
+from cobra.compute.runtime import Device
+from cobra.compute.sampling import Normalization
+from cobra.data.grouped import GroupedImages
+from cobra.distillation.checkpoints import Checkpoint
+from cobra.distillation.loop import Distillation
+from cobra.method.objectives import BASELINES, GROUP_BLIND, OBJECTIVES, Objective, vanilla
+from cobra.sets.distilled import Distilled
+from cobra.settings.profiles import make_recipe
+from cobra.settings.recipes import Recipe
+from cobra.support.checks import one_of, whole_number
 
-# %% ../../nbs/lib/distillation/api.ipynb #57bb99e3
-_MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
-
-
+# %% ../../nbs/lib/distillation/api.ipynb #dab73a8b
 def _name(choice: Any) -> Any:
     return f"custom:{getattr(choice, '__name__', type(choice).__name__)}" if callable(choice) else choice
 
 
-def _recipe_for(
-    train: GroupedImages, init: Distilled | None, chosen: dict[str, Any], overrides: dict[str, Any]
+def _settings(
+    given: Recipe | None, init: Distilled | None, chosen: dict[str, Any], overrides: dict[str, Any], side: int
 ) -> Recipe:
+    names = {key: _name(value) for key, value in chosen.items() if value is not None}
+    if given is not None:
+        if names.get("profile", given.profile) != given.profile:
+            raise ValueError(
+                f"The recipe already holds the settings of the profile {given.profile}. Leave out profile."
+            )
+        return given.replace(**names, **overrides)
     base = Recipe(profile="fast") if init is None else init.recipe
-    names = {key: getattr(base, key) if value is None else _name(value) for key, value in chosen.items()}
-    side = min(train.images.shape[2:])
+    names = {key: getattr(base, key) for key in chosen} | names
     if init is not None and all(names[key] == getattr(base, key) for key in ("backbone", "objective", "profile")):
-        recipe = base.replace(**names, **overrides)
-    else:
-        kept = {} if init is None else {"factor": base.factor}
-        settings = {"network": names["network"], **kept, **overrides}
-        recipe = make_recipe(names["backbone"], names["objective"], names["profile"], names["ipc"], side, **settings)
-    if recipe.eval_lr is None and recipe.backbone != "mtt":
+        return base.replace(**names, **overrides)
+    kept = {} if init is None else {"factor": base.factor}
+    settings = {"backbone": names["backbone"], "network": names["network"], **kept, **overrides}
+    like = "dm" if str(names["backbone"]).startswith("custom:") else names["backbone"]
+    return make_recipe(like, names["objective"], names["profile"], names["ipc"], side, **settings)
+
+# %% ../../nbs/lib/distillation/api.ipynb #55e36ffc
+_MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
+
+
+def _check(recipe: Recipe, train: GroupedImages, init: Distilled | None, chosen: dict[str, Any]) -> None:
+    for key in ("backbone", "objective", "network"):
+        if (name := getattr(recipe, key)).startswith("custom:") and not callable(chosen[key]):
+            raise ValueError(f"The recipe names your own {key}, {name}, but holds no code. Pass it again as {key}=.")
+    if not callable(chosen["objective"]):
+        one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
+    if recipe.eval_lr is None and recipe.backbone != "mtt" and not isinstance(chosen["backbone"], type):
         raise ValueError("eval_lr=None asks for the learned step size, but only the backbone MTT learns one.")
     if recipe.objective in BASELINES and (recipe.iterations or init is not None):
         raise ValueError(
             f"The baseline {recipe.objective} only picks real images, so it takes no iterations and no init. "
             f"To distil, give one of the objectives {', '.join(OBJECTIVES)}."
         )
-    whole_number("factor", recipe.factor, 1, max(1, side // 2))
+    whole_number("factor", recipe.factor, 1, max(1, min(train.images.shape[2:]) // 2))
     values = len(train.class_names) * recipe.ipc * recipe.factor**2 * train.images.shape[1:].numel()
     if values > _MOST_SYNTHETIC_VALUES:
         raise ValueError(
             f"The synthetic set would hold {values:,} values, over {_MOST_SYNTHETIC_VALUES:,}. Lower ipc or factor."
         )
-    return recipe
 
-# %% ../../nbs/lib/distillation/api.ipynb #1bc0de51
+# %% ../../nbs/lib/distillation/api.ipynb #4f16681c
 def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.Tensor:
     pairs = {
         "classes": (sorted(init.class_names), sorted(train.class_names)),
@@ -77,58 +91,113 @@ def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.T
         return images
     return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
 
-# %% ../../nbs/lib/distillation/api.ipynb #4e652ed8
+# %% ../../nbs/lib/distillation/api.ipynb #a1af2970
 def distill(
     train: GroupedImages,
     ipc: int | None = None,
-    backbone: str | None = None,
+    backbone: BackboneChoice | None = None,
     objective: str | Objective | None = None,
     profile: str | None = None,
     seed: int = 0,
     *,
+    recipe: Recipe | None = None,
     network: Network | None = None,
     device: Device = None,
     init: Distilled | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **overrides: Any,
 ) -> Distilled:
-    """Distil `train` to `ipc` images per class.
+    """Distil a training set to a few synthetic images per class.
 
-    The defaults are ipc=10, backbone="dm", objective="cobra", profile="fast" and network="convnet"; with `init`, a set
-    to continue from, they are that set's. Any `Recipe` field may be given to override the profile. With
-    `checkpoint`, a file name, the same call resumes after a crash.
+    The defaults below give way to the fields of `recipe`, or else to those of `init`.
 
-    The objectives "random" and "balanced" are baselines: real images, picked at random or evenly from the groups.
+    Parameters
+    ----------
+    train : GroupedImages
+        The real images, with their classes and groups.
+    ipc : int, default 10
+        Images to store per class.
+    backbone : {"dm", "dc", "idc", "cafe", "mtt"}, function or Backbone subclass, default "dm"
+        What is matched. A function maps `(network, images)` to one row of features per image.
+    objective : {"cobra", "fairdd", "vanilla", "random", "balanced"} or function, default "cobra"
+        How the groups of a class are combined. A function maps `(real, distance)` to one loss per class.
+        "random" and "balanced" are baselines: real images, picked at random or evenly from the groups.
+    profile : {"fast", "best", "paper", "smoke"}, default "fast"
+        The budget, which sets every field that is not given.
+    seed : int, default 0
+        Fixes the result, on one kind of machine.
+    recipe : Recipe, optional
+        All settings, in place of a profile. The other arguments replace single fields of it.
+    network : {"convnet", "alexnet", "vgg11", "resnet18"} or function, default "convnet"
+        The network that matches. A function builds a new module each time it is called.
+    device : str or torch.device, optional
+        Such as "cpu" or "cuda:1". The default is CUDA if there is one, and else the CPU.
+    init : Distilled, optional
+        A set to continue from.
+    checkpoint : str or Path, optional
+        A file to save the run to. The same call resumes it after a crash.
+    **overrides
+        Any field of `Recipe`, such as `iterations=500`.
+
+    Returns
+    -------
+    Distilled
+        The synthetic set, on the CPU, with the recipe that made it.
+
+    Raises
+    ------
+    ValueError
+        Before any work, if an argument is wrong.
+    FloatingPointError
+        If the run stops being finite. The message names the settings to lower.
+
+    Warns
+    -----
+    UserWarning
+        If a given field has no effect, if the pixels grow far past real ones, or if MTT's step size collapses.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> train, test = cobra.load("cmnist-fg")
+    >>> cobra.distill(train, ipc=1, backbone="dc", profile="smoke")
+    <Distilled: 10 classes x 1 images of 3 x 32 x 32; dc + cobra, profile smoke, seed 0>
     """
     if not isinstance(train, GroupedImages) or not len(train):
         raise ValueError(f"train must be a GroupedImages with images, like cobra.load(name)[0], not {train!r:.60}.")
     if not isinstance(init, Distilled | None):
         raise ValueError(f"init must be a Distilled, such as Distilled.load(path), not {type(init).__name__}.")
+    if not isinstance(recipe, Recipe | None):
+        raise ValueError(f"recipe must be a Recipe, not {type(recipe).__name__}. Single fields go in as keywords.")
     chosen = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile, "network": network}
-    recipe = _recipe_for(train, init, chosen, overrides)
-    if not callable(objective):
-        one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
-        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it
+    recipe = _settings(recipe, init, chosen, overrides, min(train.images.shape[2:]))
+    _check(recipe, train, init, chosen)
     start = None if init is None else _continued(init, train, recipe)
-    run = Distillation(train, recipe, objective, network or recipe.network, whole_number("seed", seed, 0), device)
+    if not callable(objective):
+        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it
+
+    seed = whole_number("seed", seed, 0)
+    run = Distillation(train, recipe, objective, network or recipe.network, seed, device, backbone)
     if init is not None and start is not None:
         run.continue_from(start, None if "step_size" in overrides else init.step_size)
-    _drive(run, None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), run, train))
+    if checkpoint is None:
+        run.finish()
+    else:
+        saved = Checkpoint(Path(checkpoint).expanduser(), run, train)
+        saved.resume()
+        run.finish(saved.save_if_due)
+    for concern in run.concerns():
+        warnings.warn(concern, stacklevel=2)
 
-    step_size = None if run.backbone.step_size is None else run.backbone.step_size.item()
-    labels = torch.arange(len(train.class_names), device="cpu").repeat_interleave(recipe.ipc)
-    images = run.pixels.detach().cpu().contiguous()
-    inferred = 0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum())
-    return Distilled(images, labels, list(train.class_names), train.mean, train.std, recipe, seed, step_size, inferred)
-
-
-def _drive(run: Distillation, checkpoint: Checkpoint | None) -> None:
-    recipe, between_checks = run.recipe, 1 if run.runtime.device.type == "cpu" else 50
-    if checkpoint:
-        checkpoint.resume()
-    for _ in progress(range(run.done, recipe.iterations), f"{recipe.backbone} + {recipe.objective}"):
-        run.iterate()
-        if run.done % between_checks == 0 or run.done == recipe.iterations:
-            run.check()
-        if checkpoint:
-            checkpoint.save_if_due()
+    return Distilled(
+        images=run.pixels.detach().cpu().contiguous(),
+        labels=torch.arange(len(train.class_names), device="cpu").repeat_interleave(recipe.ipc),
+        class_names=list(train.class_names),
+        mean=train.mean,
+        std=train.std,
+        recipe=recipe,
+        seed=seed,
+        step_size=None if run.backbone.step_size is None else run.backbone.step_size.item(),
+        inferred_groups=0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum()),
+        group_counts=dict(zip(train.group_names, train.counts().to_numpy().T.tolist())),
+    )

@@ -5,23 +5,34 @@
 # %% auto #0
 __all__ = ['Distance', 'Objective', 'OBJECTIVES', 'BASELINES', 'GROUP_BLIND', 'GroupStatistics', 'vanilla', 'fairdd', 'cobra']
 
-# %% ../../nbs/lib/method/objectives.ipynb #3de653ba
+# %% ../../nbs/lib/method/objectives.ipynb #9ffccfbf
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .barycenters import solve
-from ..settings.recipes import Recipe
 
-# %% ../../nbs/lib/method/objectives.ipynb #69d6513c
+# %% ../../nbs/lib/method/objectives.ipynb #96cbc8d3
+class _Settings(Protocol):
+    """What an objective reads from a recipe."""
+
+    @property
+    def discrepancy(self) -> str: ...
+    @property
+    def solver(self) -> str: ...
+    @property
+    def over_groups(self) -> str: ...
+
+# %% ../../nbs/lib/method/objectives.ipynb #da8ad741
 class GroupStatistics:
     """The real statistics of C classes and G groups."""
 
     def __init__(
         self,
         shares: Tensor,
-        recipe: Recipe,
+        recipe: _Settings,
         each: Callable[[], Tensor],
         mean: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
@@ -39,7 +50,7 @@ class GroupStatistics:
 
     def mean(self, weights: Tensor) -> Tensor:
         """The sum of the statistics under `weights` [C, G], as [C, d]."""
-        if self._mean is None or self._stats is not None:
+        if self._mean is None or self._stats is not None or weights.requires_grad:
             return torch.einsum("cg,cgd->cd", weights, self.each())
         return self._mean(weights)
 
@@ -57,17 +68,17 @@ class GroupStatistics:
 Distance = Callable[[Tensor], Tensor]
 Objective = Callable[[GroupStatistics, Distance], Tensor]
 
-# %% ../../nbs/lib/method/objectives.ipynb #0290cc04
+# %% ../../nbs/lib/method/objectives.ipynb #cdb3a469
 def vanilla(real: GroupStatistics, distance: Distance) -> Tensor:
     """Match the class as a whole, in which the majority outweighs the rest."""
     return distance(real.mean(real.shares))
 
-
+# %% ../../nbs/lib/method/objectives.ipynb #7eb47003
 def fairdd(real: GroupStatistics, distance: Distance) -> Tensor:
     """Match every group, each with a loss of its own."""
     return real.over_groups(distance(real.each()))
 
-
+# %% ../../nbs/lib/method/objectives.ipynb #d445bce6
 def cobra(real: GroupStatistics, distance: Distance) -> Tensor:
     """Match the barycenter of the groups."""
     return distance(real.barycenter())

@@ -32,7 +32,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/sets/distilled.ipynb #65713870
+# %% ../../nbs/lib/sets/distilled.ipynb #5956ae62
+def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
+    if not isinstance(counts, dict) or not all(
+        isinstance(name, str) and isinstance(row, list) and len(row) == classes for name, row in counts.items()
+    ):
+        raise ValueError(f"group_counts must map each group's name to a list of {classes} counts, one for each class.")
+    return {name: [whole_number("group_counts", count, 0) for count in row] for name, row in counts.items()}
+
+# %% ../../nbs/lib/sets/distilled.ipynb #7766e373
 @dataclass(eq=False, repr=False)
 class Distilled(Dataset[tuple[Tensor, int]]):
     """A distilled dataset. Its items are (normalised image, label)."""
@@ -46,6 +54,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
     seed: int | None = None
     step_size: float | None = None  # learned by MTT
     inferred_groups: int = 0  # how many of the real images had their group inferred
+    group_counts: dict[str, list[int]] | None = None
 
     def __post_init__(self) -> None:
         images, classes, ipc = self.images, len(self.class_names), self.recipe.ipc
@@ -70,6 +79,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
         self.seed = None if self.seed is None else whole_number("seed", self.seed, 0)
         self.step_size = None if self.step_size is None else number("step_size", self.step_size, 1e-12)
         self.inferred_groups = whole_number("inferred_groups", self.inferred_groups, 0)
+        self.group_counts = None if self.group_counts is None else _checked_counts(self.group_counts, classes)
 
     @property
     def factor(self) -> int:
@@ -128,7 +138,8 @@ class Distilled(Dataset[tuple[Tensor, int]]):
         recipe, shape = self.recipe, " x ".join(map(str, self.images.shape[1:]))
         tiles = f", decoded to {len(self)}" if self.factor > 1 else ""
         made = f"{recipe.backbone} + {recipe.objective}, profile {recipe.profile}, seed {self.seed}"
-        made += f"; groups inferred for {self.inferred_groups:,} real images" * bool(self.inferred_groups)
+        if self.inferred_groups:
+            made += f"; groups inferred for {self.inferred_groups:,} real images"
         return f"<Distilled: {len(self.class_names)} classes x {recipe.ipc} images of {shape}{tiles}; {made}>"
 
     def _repr_html_(self) -> str:

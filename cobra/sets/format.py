@@ -22,7 +22,7 @@ from ..support.files import atomic
 VERSION = 1
 _PLAIN = ("class_names", "mean", "std", "seed", "step_size")
 
-# %% ../../nbs/lib/sets/format.ipynb #7733dc7d
+# %% ../../nbs/lib/sets/format.ipynb #703b60a8
 def _checksum(images: Tensor) -> str:
     return hashlib.sha256(images.numpy().data).hexdigest()
 
@@ -35,11 +35,13 @@ def write(path: Path, fields: dict[str, Any]) -> None:
     header = {"format_version": VERSION, **{name: fields[name] for name in _PLAIN}, "recipe": asdict(fields["recipe"])}
     if fields.get("inferred_groups"):
         header["inferred_groups"] = fields["inferred_groups"]
+    if fields.get("group_counts") is not None:
+        header["group_counts"] = fields["group_counts"]
     header["images_sha256"] = _checksum(tensors["images"])
     with atomic(path) as partial:
         partial.write_bytes(save(tensors, {"cobra": json.dumps(header)}))
 
-# %% ../../nbs/lib/sets/format.ipynb #bfb599b7
+# %% ../../nbs/lib/sets/format.ipynb #c65b45a6
 def read(path: Path) -> dict[str, Any]:
     """The fields of the `Distilled` in a file."""
     try:
@@ -58,6 +60,7 @@ def read(path: Path) -> dict[str, Any]:
             "labels": labels,
             "recipe": Recipe(**header["recipe"]),
             "inferred_groups": header.get("inferred_groups", 0),
+            "group_counts": header.get("group_counts"),
             **{k: header[k] for k in _PLAIN},
         }
     except SafetensorError as error:

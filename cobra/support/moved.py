@@ -104,3 +104,19 @@ def keep_old_names() -> None:
         sys.meta_path.append(_FINDER)
     for name in {*_HOMES, *(old.rpartition(".")[0] for old in _HOMES)} & set(sys.modules):
         _FINDER.exec_module(sys.modules[name])
+
+# %% ../../nbs/lib/support/moved.ipynb #8130f40f
+class OldBackboneMethods:
+    def __init_subclass__(cls: Any) -> None:
+        super().__init_subclass__()
+        own = dict(vars(cls))
+        if "looks" in own:
+            cls.draw_augmentations = own["looks"]
+        elif "draw_augmentations" in own:
+            cls.looks = own["draw_augmentations"]
+        if "compare" in own:
+            cls.match = own["compare"]
+        elif "match" in own:
+            cls.compare = lambda self, network, synthetic, looks, rng: own["match"](
+                self, network, synthetic, looks, rng
+            )
