@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['InstanceNorm', 'NormReluPool', 'compile_now']
 
-# %% ../../nbs/lib/compute/kernels.ipynb #87eef629
+# %% ../../nbs/lib/compute/kernels.ipynb #26195b39
 import logging
 from collections.abc import Callable
 from functools import cache, reduce
@@ -19,6 +19,7 @@ from torch.autograd.function import once_differentiable
 
 from .gpus import is_out_of_memory
 from .internals import compile_whole, mark_varying
+from ..support.notices import say_once
 
 _Kernel = Callable[..., tuple[Tensor, ...]]
 
@@ -91,13 +92,8 @@ def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, window
     kernel(*map(_symbolic, examples[: formula.__code__.co_argcount]))
     return kernel
 
-# %% ../../nbs/lib/compute/kernels.ipynb #b2a22bf5
+# %% ../../nbs/lib/compute/kernels.ipynb #afacfeff
 _failed: set[tuple[_Kernel, torch.device, torch.dtype]] = set()
-
-
-@cache
-def say_once(message: str) -> None:
-    logging.getLogger("cobra").warning("cobra: %s", message)
 
 
 def _give_up(formula: _Kernel, device: torch.device, dtype: torch.dtype, error: Exception) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Device', 'pick_device', 'has_bf16', 'hardware', 'precision_of', 'Runtime', 'plan_runtime', 'send']
 
-# %% ../../nbs/lib/compute/runtime.ipynb #f71e04bf
+# %% ../../nbs/lib/compute/runtime.ipynb #89828bcd
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -19,15 +19,16 @@ from torch import Tensor, nn
 
 from . import gpus
 from .internals import cpu_features
-from .kernels import NormReluPool, can_compile, say_once
+from .kernels import NormReluPool, can_compile
 from .networks import Network, build
 from ..settings.recipes import Recipe
 from ..support.checks import one_of
+from ..support.notices import say_once
 
 Device = str | torch.device | None
 _Result = TypeVar("_Result")
 
-# %% ../../nbs/lib/compute/runtime.ipynb #046f3d59
+# %% ../../nbs/lib/compute/runtime.ipynb #5f80c545
 def pick_device(device: Device = None) -> torch.device:
     """Check a device's name, or choose the best device at hand.
 
@@ -43,6 +44,7 @@ def pick_device(device: Device = None) -> torch.device:
 
     Examples
     --------
+    >>> from cobra.compute.runtime import pick_device
     >>> pick_device("cpu")
     device(type='cpu')
     """
@@ -66,7 +68,7 @@ def pick_device(device: Device = None) -> torch.device:
         problem += f" {gpus.why_no_cuda()}"
     raise ValueError(problem)
 
-# %% ../../nbs/lib/compute/runtime.ipynb #803245de
+# %% ../../nbs/lib/compute/runtime.ipynb #e8b3cfc6
 def has_bf16(device: torch.device) -> bool:
     """Tell whether bf16 runs in hardware. Emulated, it is far slower than fp32.
 
@@ -82,6 +84,8 @@ def has_bf16(device: torch.device) -> bool:
 
     Examples
     --------
+    >>> import torch
+    >>> from cobra.compute.runtime import has_bf16
     >>> has_bf16(torch.device("mps"))
     False
     """
@@ -91,13 +95,15 @@ def has_bf16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(features.get("avx512_bf16") or features.get("amx_bf16"))
 
 
-def hardware(device: Device = None) -> str:
+def hardware(device: Device = None, threads: int | None = None) -> str:
     """Name the processor, to quote beside a time.
 
     Parameters
     ----------
     device : str or torch.device, optional
         As for `pick_device`.
+    threads : int, optional
+        How many the work will use. By default, as many as this process does.
 
     Returns
     -------
@@ -106,19 +112,20 @@ def hardware(device: Device = None) -> str:
 
     Examples
     --------
+    >>> from cobra.compute.runtime import hardware
     >>> hardware("cpu").endswith("bf16")
     True
     """
     chosen = pick_device(device)
     if chosen.type == "cuda":
         return torch.cuda.get_device_name(chosen)
-    name, count = cpu_features()["cpu_name"], torch.get_num_threads()
+    name, count = cpu_features()["cpu_name"], threads or torch.get_num_threads()
     if chosen.type == "mps":
         return f"{name}, mps"
-    threads = "1 thread" if count == 1 else f"{count} threads"
-    return f"{name}, {threads}, {'with' if has_bf16(chosen) else 'no'} bf16"
+    using = "1 thread" if count == 1 else f"{count} threads"
+    return f"{name}, {using}, {'with' if has_bf16(chosen) else 'no'} bf16"
 
-# %% ../../nbs/lib/compute/runtime.ipynb #6253e7b4
+# %% ../../nbs/lib/compute/runtime.ipynb #44273249
 def precision_of(precision: str, device: Device = None) -> str:
     """Give the precision that networks really run in.
 
@@ -135,6 +142,7 @@ def precision_of(precision: str, device: Device = None) -> str:
 
     Examples
     --------
+    >>> from cobra.compute.runtime import precision_of
     >>> precision_of("fp32", "cpu")
     'fp32'
     """

@@ -15,7 +15,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/lib/support/moved.ipynb #9a030908
+# %% ../../nbs/lib/support/moved.ipynb #abcf0747
 MOVED = {
     "api": "distillation.api",
     "augment": "compute.augment",
@@ -48,6 +48,8 @@ MOVED = {
     "experiments.pictures": "experiments.reporting.pictures",
     "experiments.runner": "experiments.running.runner",
     "experiments.slurm": "experiments.running.slurm",
+    "experiments.slurm.Cluster": "experiments.running.cluster.Cluster",
+    "experiments.slurm.parse_cluster": "experiments.running.cluster.parse_cluster",
     "experiments.store": "experiments.running.store",
     "experiments.tables": "experiments.reporting.tables",
     "experiments.workers": "experiments.running.workers",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Entry', 'key_of', 'Store']
 
-# %% ../../../nbs/lib/experiments/running/store.ipynb #a46169c1
+# %% ../../../nbs/lib/experiments/running/store.ipynb #3b9d2bd5
 import hashlib
 import json
 from collections.abc import Callable
@@ -14,9 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from ...support.files import atomic
+from ...support.locks import locked
 
 # %% ../../../nbs/lib/experiments/running/store.ipynb #8eebe915
 Entry = dict[str, Any]
@@ -26,7 +25,7 @@ def key_of(*parts: Any) -> str:
     """A short hash of plain data."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
-# %% ../../../nbs/lib/experiments/running/store.ipynb #62081b70
+# %% ../../../nbs/lib/experiments/running/store.ipynb #ce67c1f3
 @dataclass(frozen=True)
 class Store:
     """Entries under `folder`, by keys such as `results/<hash>`."""
@@ -55,9 +54,7 @@ class Store:
     def remember(self, key: str, compute: Callable[[], Entry], wait: bool = True) -> Entry:
         """The entry, computed if need be. If another process is at it, wait, or else raise `filelock.Timeout`."""
         if (entry := self.read(key)) is None:
-            lock = self.path(f"locks/{key}", "lock")
-            lock.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(lock, timeout=-1 if wait else 0):
+            with locked(self.path(f"locks/{key}", "lock"), wait):
                 if (entry := self.read(key)) is None:
                     self.write(key, entry := compute())
         return entry

@@ -1,0 +1,82 @@
+"""The parameter `cluster`, and the locks of a shared store. tests/slurm has the tests that need a real SLURM."""
+
+import errno
+import multiprocessing
+import time
+
+import pytest
+from filelock import Timeout
+
+from cobra.experiments.running.cluster import parse_cluster, sbatch_options
+from cobra.experiments.running.store import Store
+from cobra.support import deadline, locks
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("slurm", {"gpus-per-node": 1, "cpus-per-task": 4, "mem": "16G"}),
+        ("slurm, partition=a,b, qos=long", {"partition": "a,b", "qos": "long"}),
+        ("slurm,--exclude=n[1,3],n7,--exclusive", {"exclude": "n[1,3],n7", "exclusive": True}),
+        ("slurm,gres=gpu:v100:1", {"gres": "gpu:v100:1", "gpus-per-node": None}),
+        ("slurm,gres=scratch:5", {"gres": "scratch:5", "gpus-per-node": 1}),
+        ("slurm,--gpus=1,--mem-per-gpu=9G,--cpus-per-gpu=2", dict.fromkeys(["gpus-per-node", "mem", "cpus-per-task"])),
+    ],
+)
+def test_settings_become_options_of_sbatch(text, expected):
+    options = sbatch_options(parse_cluster(text))
+    assert {name: options.get(name) for name in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("constrain=a100", "Did you mean 'constraint'"),
+        ("--time=5", "setting minutes"),
+        ("--array=1-5", "cannot be changed"),
+        ("qos=", "--name=value"),
+        ("--comment=two\nlines", "on one line"),
+        ("gpus=0,gres=gpu:1", "Drop one"),
+        ("gpus=2", "from 0 to 1"),
+    ],
+)
+def test_a_bad_setting_is_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        parse_cluster(f"slurm,{settings}")
+
+
+@pytest.fixture(params=[None, errno.ENOSYS, errno.ENOLCK], ids=["native", "no flock", "no lock daemon"])
+def held(request, tmp_path, monkeypatch):
+    """A store, and a process on another node that is computing its entry "a"."""
+
+    def refuse(*_):
+        raise OSError(request.param, "no locks on this file system")
+
+    def hold():
+        monkeypatch.setattr("socket.gethostname", lambda: "another-node")
+        store.remember("a", lambda: started.set() or time.sleep(60))
+
+    if request.param:
+        monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 1.0)
+    context = multiprocessing.get_context("fork")
+    store, started, holder = Store(tmp_path), context.Event(), context.Process(target=hold)
+    holder.start()
+    assert started.wait(20)
+    yield store, holder
+    holder.kill()
+
+
+def test_the_lock_of_a_dead_node_is_taken_over(held):
+    store, holder = held
+    holder.kill()
+    with deadline.within(20):
+        assert store.remember("a", lambda: {"by": "us"}) == {"by": "us"}
+
+
+def test_the_lock_of_a_live_node_is_waited_for_until_the_budget_ends(held):
+    store, _ = held
+    with pytest.raises(Timeout):
+        store.remember("a", dict, wait=False)
+    with deadline.within(1.5), pytest.raises(deadline.OutOfTime):
+        store.remember("a", dict)
