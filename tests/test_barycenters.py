@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import optimize, special
 
-from cobra.method.barycenters import DISCREPANCIES, SOLVERS, barycenter, solve
+from cobra.method.barycenters import DISCREPANCIES, SOLVERS, _discrepancies, barycenter, solve
 
 every_discrepancy = pytest.mark.parametrize("name", DISCREPANCIES)
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
@@ -91,6 +91,24 @@ def test_lbfgs_closes_most_of_the_gap_from_the_mean(name):
     assert found - least <= 0.1 * (start - least) + 1e-9
 
 
+@pytest.mark.parametrize("name", ["l1", "l2", "linf", "cosine", "huber"])
+def test_lbfgs_gets_about_as_far_as_pytorchs(name):
+    points, weights = random_stats(10, 512).exp(), np.full(10, 0.1)
+    center = points.mean(0).requires_grad_()
+    optimizer = torch.optim.LBFGS([center], line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        value = _discrepancies(points, center, name, 1.0).mean()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+    centers = points.mean(0), center.detach(), barycenter(points, name, solver="lbfgs")
+    start, theirs, ours = (loss(found.double().numpy(), name, points.double().numpy(), weights) for found in centers)
+    assert start - ours >= 0.9 * (start - theirs) > 0
+
+
 @every_discrepancy
 def test_long_float32_statistics_are_solved_as_well_as_short_ones(name):
     """Repeating every coordinate multiplies the loss by a constant, and takes the solver through many blocks."""
@@ -167,9 +185,10 @@ def test_keeps_its_input_and_type_in_any_mode(name, solver):
 
 
 @every_discrepancy
-def test_the_loops_solver_never_reads_a_value(name):
+@every_solver
+def test_the_loops_solver_never_reads_a_value(name, solver):
     """Tensors on the meta device have no values, so any `.item()` or `if tensor` would raise."""
-    center = solve(torch.empty(3, 4, 16, device="meta"), torch.empty(3, 4, device="meta"), name, "auto")
+    center = solve(torch.empty(3, 4, 16, device="meta"), torch.empty(3, 4, device="meta"), name, solver)
     assert center.shape == (3, 16) and center.is_meta
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DISCREPANCIES', 'SOLVERS', 'solve', 'barycenter']
 
-# %% ../../nbs/lib/method/barycenters.ipynb #b9a35854
+# %% ../../nbs/lib/method/barycenters.ipynb #b001e183
 from contextlib import nullcontext
 from typing import Any
 
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .lbfgs import minimize
 from cobra.method.medians import (
     ball_center,
     blocks,
@@ -39,11 +40,15 @@ def _mean_direction(points: Tensor, weights: Tensor) -> Tensor:
     length = (weights * lengths).sum(-1, keepdim=True)
     return mix(points, torch.where(agreement > 1e-6, shares * length / agreement, weights))
 
-# %% ../../nbs/lib/method/barycenters.ipynb #f5e2ccbe
-def _losses(points: Tensor, center: Tensor, discrepancy: str, delta: float) -> Tensor:
-    """The discrepancy from each of `points` [G, d] to `center` [d]."""
+# %% ../../nbs/lib/method/barycenters.ipynb #dc90b08a
+_LBFGS_VALUES = 2**22  # of the centres solved for at once; their history takes 50 times as many
+
+
+def _discrepancies(points: Tensor, center: Tensor, discrepancy: str, delta: float) -> Tensor:
+    """From each of `points` [..., G, d] to its `center` [..., d]."""
+    center = center[..., None, :]
     if discrepancy == "cosine":
-        return 1 - functional.cosine_similarity(points, center[None], dim=-1)
+        return 1 - functional.cosine_similarity(points, center, dim=-1)
     if discrepancy == "huber":
         return functional.huber_loss(center.expand_as(points), points, reduction="none", delta=delta).sum(-1)
     return torch.linalg.vector_norm(points - center, ord={"l1": 1, "l2": 2, "linf": torch.inf}[discrepancy], dim=-1)
@@ -51,18 +56,12 @@ def _losses(points: Tensor, center: Tensor, discrepancy: str, delta: float) -> T
 
 @torch.inference_mode(False)
 def _lbfgs(points: Tensor, weights: Tensor, discrepancy: str, delta: float) -> Tensor:
-    points, weights = points[weights > 0], weights[weights > 0]
-    center = (weights @ points).requires_grad_()
-    optimizer = torch.optim.LBFGS([center], line_search_fn="strong_wolfe")
+    points, weights = points.detach().clone(), weights.detach().clone()  # autograd cannot keep inference tensors
 
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        loss = weights @ _losses(points, center, discrepancy, delta)
-        loss.backward()
-        return loss
+    def losses(center: Tensor) -> Tensor:
+        return (weights * _discrepancies(points, center, discrepancy, delta)).sum(-1)
 
-    optimizer.step(closure)
-    return center.detach()
+    return minimize(losses, mix(points, weights))
 
 # %% ../../nbs/lib/method/barycenters.ipynb #4a2e93e2
 def _fill_absent(points: Tensor, weights: Tensor) -> Tensor:
@@ -75,7 +74,7 @@ def _fill_absent(points: Tensor, weights: Tensor) -> Tensor:
 
 _SOLVERS = {"l1": coordinate_median, "l2": geometric_median, "linf": chebyshev_median, "cosine": _mean_direction}
 
-# %% ../../nbs/lib/method/barycenters.ipynb #71fae2ac
+# %% ../../nbs/lib/method/barycenters.ipynb #65bc75b5
 @torch.no_grad()
 def solve(
     stats: Tensor, weights: Tensor, discrepancy: str = "squared", solver: str = "auto", delta: float = 1.0
@@ -92,14 +91,16 @@ def solve(
         elif discrepancy == "minimax":  # not in the paper, so neither is its solver
             center = ball_center(points, weights)
         elif solver == "lbfgs":
-            center = torch.stack([_lbfgs(*problem, discrepancy, delta) for problem in zip(points, weights)])
+            classes = max(1, _LBFGS_VALUES // size)
+            batches = zip(points.split(classes), weights.split(classes))
+            center = torch.cat([_lbfgs(*batch, discrepancy, delta) for batch in batches])
         elif discrepancy == "huber":
             center = huber_center(points, weights, delta)
         else:
             center = _SOLVERS[discrepancy](points, weights)
     return center.reshape(*stats.shape[:-2], size).to(stats.dtype)
 
-# %% ../../nbs/lib/method/barycenters.ipynb #858929f5
+# %% ../../nbs/lib/method/barycenters.ipynb #1da07f82
 def _real_tensor(name: str, values: Any) -> Tensor:
     try:
         # NumPy arrays are copied, as torch takes no reversed or read-only ones.
@@ -121,7 +122,7 @@ def _checked_weights(weights: Any, stats: Tensor) -> Tensor:
         raise ValueError("weights must be finite and not negative.")
     if not given.any(-1).all():
         raise ValueError("weights are all zero for a class; each needs at least one group of positive weight.")
-    return (given / given.amax(-1, keepdim=True)).to(stats.device, torch.promote_types(stats.dtype, torch.float32))
+    return (given / given.amax(-1, keepdim=True)).to(torch.promote_types(stats.dtype, torch.float32)).to(stats.device)
 
 
 def _check_q(q: Any, size: int) -> None:
@@ -132,7 +133,7 @@ def _check_q(q: Any, size: int) -> None:
     if not symmetric or torch.linalg.cholesky_ex(matrix).info != 0:
         raise ValueError("q must be finite, symmetric and positive definite.")
 
-# %% ../../nbs/lib/method/barycenters.ipynb #ff9fec81
+# %% ../../nbs/lib/method/barycenters.ipynb #9c03b39f
 def barycenter(
     stats: Any,
     discrepancy: str = "squared",
@@ -142,13 +143,36 @@ def barycenter(
     q: Any = None,
     delta: float | None = None,
 ) -> Tensor:
-    """The point with the least weighted discrepancy to the groups' statistics: [..., G, d] to [..., d].
+    """Find the point with the least weighted discrepancy to the groups' statistics, as in the paper's Eq. 7.
 
-    `discrepancy` is "squared", "l1", "l2", "linf", "cosine", "huber", or "minimax" for the least largest distance.
-    `weights`, of shape [G] or [..., G], are equal by default; a group of weight zero is ignored. `solver` is "auto",
-    which is exact or within 1e-6, or the paper's "lbfgs", which "squared" and "minimax" do without. `q` is the
-    positive definite [d, d] matrix of "squared", whose barycenter is the mean for any `q`. `delta` is where "huber"
-    turns from squared to linear, 1 by default. The result carries no gradient.
+    Parameters
+    ----------
+    stats : tensor, array or nested lists of shape [..., G, d]
+        A statistic for each of G groups. Leading axes, such as the class, hold separate problems.
+    discrepancy : {"squared", "l1", "l2", "linf", "cosine", "huber", "minimax"}, default "squared"
+        "squared" gives the mean. "minimax" minimises the largest distance, and not the sum.
+    weights : tensor, array or lists of shape [G] or [..., G], optional
+        Equal by default. A group of weight zero is ignored, and its statistic may be NaN.
+    solver : {"auto", "lbfgs"}, default "auto"
+        "auto" is exact or within 1e-6. "lbfgs" is the paper's, which "squared" and "minimax" do without.
+    q : tensor or array of shape [d, d], optional
+        The positive definite matrix of "squared". The barycenter is the mean for any `q`.
+    delta : float, optional
+        Where "huber" turns from squared to linear, 1 by default.
+
+    Returns
+    -------
+    Tensor of shape [..., d]
+        On the device of `stats` and in its floating type. It carries no gradient.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> groups = [[0.0, 0.0], [1.0, 3.0], [11.0, 0.0]]
+    >>> cobra.barycenter(groups)
+    tensor([4., 1.])
+    >>> cobra.barycenter(groups, "l1")
+    tensor([1., 0.])
     """
     one_of("discrepancy", discrepancy, DISCREPANCIES)
     one_of("solver", solver, SOLVERS)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-# %% ../../nbs/lib/method/medians.ipynb #eff60963
+# %% ../../nbs/lib/method/medians.ipynb #2f7ac2df
 def blocks(points: Tensor) -> tuple[Tensor, ...]:
     """Views of `points` that split its coordinates into blocks."""
     size = 2**18 if points.is_cpu else 2**25
@@ -26,7 +26,7 @@ def precise(values: Tensor) -> Tensor:
 
 def mix(points: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum over groups: [B, G, d] and [B, G] to [B, d]."""
-    return (weights.to(points)[:, None] @ points)[:, 0]
+    return (weights.to(points.dtype).to(points.device)[:, None] @ points)[:, 0]
 
 # %% ../../nbs/lib/method/medians.ipynb #f30e891d
 def _median_interval(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,23 +71,23 @@ def inner_products(parts: Iterable[Tensor]) -> Tensor:
     """The Gram matrices [B, G, G], in float64, of points given block by block."""
     return torch.stack([part @ part.mT for part in map(precise, parts)]).sum(0)
 
-# %% ../../nbs/lib/method/medians.ipynb #b3cd9018
+# %% ../../nbs/lib/method/medians.ipynb #f3b3e260
 def _newton_step(gram: Tensor, weights: Tensor, shares: Tensor, blur: float) -> Tensor:
     eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     arms = shares[:, None] - eye  # row a: from point a to the estimate, as a mixture
-    images = arms @ gram
-    squares = (arms * images).sum(-1).clamp(min=0) + blur**2
+    products = arms @ gram  # each arm's inner product with each point
+    squares = (arms * products).sum(-1).clamp(min=0) + blur**2
     pull = weights * squares.rsqrt()
-    hessian = (1 + 1e-9) * pull.sum(-1)[:, None, None] * eye - arms.mT @ ((pull / squares)[..., None] * images)
+    hessian = (1 + 1e-9) * pull.sum(-1)[:, None, None] * eye - arms.mT @ ((pull / squares)[..., None] * products)
     step = -torch.linalg.solve_ex(hessian, mix(arms, pull)).result.nan_to_num(0, 0, 0)
     lengths = torch.cat([gram.new_zeros(1), 0.5 ** torch.arange(36, device=gram.device)])[:, None]
-    along, size = (images @ step[..., None]).mT, (mix(gram, step) * step).sum(-1)[:, None, None]
+    along, size = (products @ step[..., None]).mT, (mix(gram, step) * step).sum(-1)[:, None, None]
     trials = (squares[:, None] + 2 * lengths * along + lengths**2 * size).clamp(min=blur**2).sqrt()  # [B, length, G]
     losses = (trials * weights[:, None]).sum(-1)
     losses[:, 0] -= 1e-14  # on a tie, stay put
     return shares + lengths[losses.argmin(-1)] * step
 
-# %% ../../nbs/lib/method/medians.ipynb #e83df0a3
+# %% ../../nbs/lib/method/medians.ipynb #526f81ff
 def _mixture(points: Tensor, weights: Tensor, shares_of: Callable[[Tensor], Tensor]) -> Tensor:
     """`points` mixed by the shares that `shares_of` finds from their Gram matrices, centred and scaled to 1."""
     means = [mix(block, weights) for block in blocks(points)]
@@ -100,9 +100,9 @@ def geometric_median(points: Tensor, weights: Tensor) -> Tensor:
     """The L2 barycenter. Its loss is within 1e-6 of the least, relative to the widest gap between points."""
 
     def shares_of(gram: Tensor) -> Tensor:
-        shares = exact = precise(weights)
+        shares = precise_weights = precise(weights)
         for step in range(24):
-            shares = _newton_step(gram, exact, shares, blur=max(0.1 / 2**step, 1e-7))
+            shares = _newton_step(gram, precise_weights, shares, blur=max(0.1 / 2**step, 1e-7))
         return shares
 
     return _mixture(points, weights, shares_of)
@@ -131,7 +131,7 @@ def _safe_length(values: Tensor, step: Tensor) -> Tensor:
     """How much of `step`, at most all of it, keeps `values` positive."""
     return (0.95 * torch.where(step < 0, values / -step, 2).amin((1, 2), keepdim=True)).clamp(max=1)
 
-# %% ../../nbs/lib/method/medians.ipynb #17ff54f0
+# %% ../../nbs/lib/method/medians.ipynb #ee3d7e31
 def chebyshev_median(points: Tensor, weights: Tensor) -> Tensor:
     """The L∞ barycenter. Its loss is within 1e-6 of the least, relative to the widest gap between points."""
     gaps = points.new_zeros(*weights.shape, weights.shape[1])
@@ -140,7 +140,7 @@ def chebyshev_median(points: Tensor, weights: Tensor) -> Tensor:
             gaps[:, a, :a].clamp_(min=(block[:, :a] - block[:, a, None]).abs_().amax(-1))
     gaps = precise(gaps + gaps.mT)
     spread = gaps.amax((1, 2), keepdim=True).clamp(min=1e-300)
-    radii = (_least_radii(gaps / spread, precise(weights))[..., None] * spread).to(points)
+    radii = (_least_radii(gaps / spread, precise(weights))[..., None] * spread).to(points.dtype).to(points.device)
     radii = radii.masked_fill(weights[..., None] == 0, torch.inf)  # an absent group confines nothing
     inside = [mix(part, weights).clamp((part - radii).amax(1), (part + radii).amin(1)) for part in blocks(points)]
     return torch.cat(inside, dim=-1)
