@@ -137,7 +137,7 @@ def read(tmp_path):
 
     def read(content, **arguments):
         (tmp_path / "list.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return GroupedImages.from_csv(tmp_path / "list.csv", size=2, **arguments)
+        return GroupedImages.from_csv(tmp_path / "list.csv", size=2, missing=[], **arguments)  # NA is a name here
 
     return read
 

@@ -13,6 +13,8 @@ from cobra.data.benchmarks.variations import fewer_groups
 from cobra.experiments import Run, run_all
 from cobra.settings.profiles import BACKBONES
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*'NA'.* count as names")  # one colour is called NA on purpose
+
 
 def spelled(data, attribute=None):
     return [(data.attributes[attribute] if attribute else data.group_names)[group] for group in data.groups]
@@ -105,7 +107,7 @@ def test_missing_groups_are_inferred_only_on_request(gap, names, table, pixels):
 @pytest.mark.parametrize("holed", ["labels", "class_names", "group_names"])
 def test_inference_is_not_suggested_for_gaps_that_it_cannot_fill(holed, infer, pixels):
     arguments = {"labels": ["a", "b"], "groups": ["a", "b"], holed: ["a", ""]}
-    with pytest.raises(ValueError, match=r"1 missing.*position 1\.$"):
+    with pytest.raises(ValueError, match=r"1 missing.*position 1\.(?!.*infer)"):
         cobra.GroupedImages(pixels[:2], **arguments, infer_groups=infer)
 
 
@@ -129,7 +131,7 @@ def test_a_csv_may_leave_groups_empty_but_not_labels(table, csv_of):
     with pytest.warns(UserWarning, match=r"\['NA'\] count as names"):
         data = cobra.GroupedImages.from_csv(path, group=["colour", "camera"], size=8, infer_groups=True)
     assert spelled(data, "camera") == table.camera.astype(str).tolist() and data.inferred.sum() == 30
-    with pytest.raises(ValueError, match=r"row 2: 'camera' is empty.*delete the row\.$"):
+    with pytest.raises(ValueError, match=r"row 2: 'camera' is empty.*drop_missing=True to leave those rows out\.$"):
         cobra.GroupedImages.from_csv(path, label="camera", group="colour", infer_groups=True)
 
 

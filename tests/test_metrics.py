@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -73,3 +75,61 @@ def test_names_stay_text_in_html():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         cobra.fairness(*arguments)
+
+
+@pytest.mark.parametrize("groups", [["m"] * 4, ["f", "m", "f", "m"]])
+def test_no_gap_is_not_a_gap_of_zero(groups):
+    report = cobra.fairness([0, 1, 0, 1], [0, 1, 0, 0], groups)
+    assert report.accuracy == 75 and np.isnan([report.eod, report.eod_mean, report.eod_floor]).all()
+    assert "no gap can be measured" in repr(report) and "nan" not in repr(report)
+
+
+def test_an_attribute_with_one_value_has_no_gap():
+    report = cobra.fairness([0, 0], [0, 1], {"site": ["a", "a"], "sex": ["f", "m"]})
+    assert report.eod == 100 and "by site, no gap can be measured" in repr(report)
+
+
+def test_small_cells_are_named():
+    report = cobra.fairness([0] * 39, [0] * 39, ["f"] * 20 + ["m"] * 19)
+    assert report.small_cells == [("0", "m")] and report.counts.to_numpy().tolist() == [[20, 19]]
+    assert "too small to judge" in repr(report) and not cobra.fairness([0] * 40, [0] * 40, ["f", "m"] * 20).caveats
+
+
+def test_groups_are_cleaned_as_a_dataset_s_are():
+    labels, predicted, ages = [1] * 5, [1, 0, 0, 1, 1], [18.5, "unknown", 70.2, 64.0, 33.0]
+    with pytest.warns(UserWarning, match="Dropped 1 of 5"):
+        report = cobra.fairness(labels, predicted, ages, bins=[0, 40, 100], missing="unknown", drop_missing=True)
+    assert report.recall.loc["1"].to_dict() == {"(0, 40]": 100, "(40, 100]": 50}
+    with pytest.raises(ValueError, match="bins="):
+        cobra.fairness(labels, predicted, ages, missing=[])
+
+
+def blank(labels, groups):
+    return cobra.GroupedImages(torch.zeros(len(labels), 8, 8), list(labels), list(groups))
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "caveat"),
+    [
+        (("aabb", "fmfm"), ("ab", "mm"), "no gap can be measured.*groups of the training data with no test image: f"),
+        (("aabb", "fmfm"), ("aab", "fmf"), r"cells of the training data with no test image: \(b, m\)"),
+        (("aabb", "fmfm"), ("aabb", "xyxy"), "none of the groups of the training data: f, m"),
+        (("001122", "fmfmfm"), ("0011", "fmfm"), "class numbers 0, 1, 2 and the test set has 0, 1,.*class_names="),
+        (("aaa", "012"), ("aa", "01"), "group numbers 0, 1, 2 and the test set has 0, 1,"),
+    ],
+)
+@pytest.mark.parametrize("distilled", [False, True])
+def test_a_report_says_what_the_test_set_lacks(train, test, caveat, distilled, tmp_path):
+    small = blank(*train)
+    if distilled:
+        cobra.distill(small, ipc=1, objective="random").save(tmp_path / "set")
+        small = cobra.Distilled.load(tmp_path / "set")
+    with pytest.warns(UserWarning, match=caveat):
+        report = cobra.evaluate(small, blank(*test), profile="smoke")
+    assert re.search(caveat, repr(report))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cell_that_training_lacks_too_is_no_mismatch():
+    data = blank("aab", "fmf")
+    assert cobra.evaluate(data, data, profile="smoke").mismatches == ()

@@ -5,17 +5,19 @@
 # %% auto #0
 __all__ = ['MAX_SIDE', 'check_size', 'as_image', 'stack', 'chunks', 'as_images', 'channel_statistics']
 
-# %% ../../nbs/lib/data/arrays.ipynb #b7e37478
+# %% ../../nbs/lib/data/arrays.ipynb #1eba1801
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from PIL import Image
 from torch import Tensor
 
+from .pixels import Levels, as_viewed
 from ..support.checks import number
 
 # %% ../../nbs/lib/data/arrays.ipynb #ce35b369
@@ -57,43 +59,30 @@ def _channels_first(images: Any) -> Any:
         "with 1 or 3 channels."
     )
 
-# %% ../../nbs/lib/data/arrays.ipynb #a2f74ed6
-def _bytes(block: Any) -> np.ndarray:
-    if isinstance(block, Tensor):
-        block = block.detach().cpu()
-        block = (block.float() if block.is_floating_point() else block).numpy()
-    if block.dtype == np.uint8:
-        return block
-    if block.dtype.kind not in "biuf":
-        raise ValueError(f"images must hold numbers, not {block.dtype}. For files, use from_folder or from_csv.")
-    scale = 255 if block.dtype.kind in "bf" else 1
-    low, high = float(block.min()), float(block.max())
-    if not -0.5 < low * scale <= high * scale < 255.5:
-        raise ValueError(
-            f"images holds {block.dtype} values from {low:g} to {high:g}. Accepted: integers from 0 to 255, or floats "
-            "from 0 to 1. Undo any normalisation, and divide floats on the 0-255 scale by 255."
-        )
-    return np.rint(block.astype(np.float32) * scale).astype(np.uint8)
-
-# %% ../../nbs/lib/data/arrays.ipynb #f7ddb836
-def as_image(image: Any) -> np.ndarray:
+# %% ../../nbs/lib/data/arrays.ipynb #a09a099a
+def as_image(image: Any, levels: Levels | None = None) -> np.ndarray:
     """One tensor, array or PIL image, as uint8 [channels, H, W]."""
-    if isinstance(image, Image.Image) and image.mode not in ("L", "RGB"):
-        raise ValueError(f"its PIL mode is {image.mode}. Accepted: L or RGB. Use image.convert('RGB').")
+    levels = levels or Levels()
+    if isinstance(image, Image.Image):
+        return np.atleast_3d(np.asarray(as_viewed(image, levels))).transpose(2, 0, 1)
     if isinstance(image, str | os.PathLike):
-        raise ValueError("it is a path. To read files, use from_folder or from_csv.")
-    return _bytes(_channels_first((image if isinstance(image, Tensor) else np.asarray(image))[None]))[0]
+        raise ValueError("it is a path. To read files, use from_frame, from_csv or from_folder.")
+    if image is None or isinstance(image, Mapping) or (isinstance(image, tuple) and np.ndim(image[-1:]) == 1):
+        raise ValueError(f"it is a {type(image).__name__}, not an image. For items with labels, use from_dataset.")
+    return levels(_channels_first((image if isinstance(image, Tensor) else np.asarray(image))[None]))[0]
 
-# %% ../../nbs/lib/data/arrays.ipynb #1c75fdff
-def stack(images: Iterable[Any], count: int, title: Callable[[int], str] = "Image {}".format) -> Tensor:
+# %% ../../nbs/lib/data/arrays.ipynb #69be90df
+def stack(
+    images: Iterable[Any], count: int, title: Callable[[int], str] = "Image {}".format, levels: Levels | None = None
+) -> Tensor:
     """`count` images of one size, as uint8 [N, channels, H, W]: RGB if any of them is. `title(i)` names image `i`."""
     if count == 0:
         raise ValueError("images is empty. A dataset needs at least one image.")
-    result = np.empty((0, 0, 0, 0), np.uint8)
+    result, levels = np.empty((0, 0, 0, 0), np.uint8), levels or Levels()
     for position, given in zip(range(count), images, strict=True):
         try:
-            image = as_image(given)
-        except ValueError as error:
+            image = as_image(given, levels)
+        except (ValueError, OSError) as error:
             raise ValueError(f"{title(position)}: {error}") from None
         if position and image.shape[1:] != result.shape[2:]:
             sizes = f"has size {image.shape[1:]}, but those before it have {result.shape[2:]}"
@@ -105,28 +94,31 @@ def stack(images: Iterable[Any], count: int, title: Callable[[int], str] = "Imag
                 result[:position] = before[:position]
             del before
         result[position] = image
+    levels.warn_if_dark()
     return torch.from_numpy(result)
 
-# %% ../../nbs/lib/data/arrays.ipynb #4582be56
+# %% ../../nbs/lib/data/arrays.ipynb #d0a95696
 def chunks(images: Any) -> Iterator[slice]:
     """Slices that cut `images` into pieces of a few million values."""
     step = max(1, _CHUNK // math.prod(images.shape[1:]))
     return (slice(start, start + step) for start in range(0, len(images), step))
 
 
-def as_images(images: Any) -> Tensor:
+def as_images(images: Any, bits: int | None = None) -> Tensor:
     """A tensor, an array or a list of images, as contiguous uint8 [N, channels, H, W] on the CPU."""
-    if isinstance(images, str | os.PathLike) or not hasattr(images, "__len__"):
-        raise ValueError("images must be a tensor, an array or a list. For files, use from_folder or from_csv.")
+    if isinstance(images, str | Mapping | pd.DataFrame) or not hasattr(images, "__len__") or not np.iterable(images):
+        raise ValueError("images must be a tensor, an array or a list. Or use from_frame, from_csv or from_folder.")
+    levels = Levels(bits)
     if getattr(images, "ndim", 1) == 1 or len(images) == 0:
-        return stack(images, len(images))
+        return stack(images, len(images), levels=levels)
     images = _channels_first(images if isinstance(images, Tensor) else np.asarray(images))
     check_size(*images.shape)
     if isinstance(images, Tensor) and images.dtype == torch.uint8:
         return images.cpu().contiguous()
     result = np.empty(images.shape, np.uint8)
     for part in chunks(images):
-        result[part] = _bytes(images[part])
+        result[part] = levels(images[part])
+    levels.warn_if_dark()
     return torch.from_numpy(result)
 
 # %% ../../nbs/lib/data/arrays.ipynb #dc7be286

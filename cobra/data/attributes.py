@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .names import encode
 
-# %% ../../nbs/lib/data/attributes.ipynb #5a56c742
+# %% ../../nbs/lib/data/attributes.ipynb #717dca13
 Column = tuple[Tensor, list[str]]  # indices, and the names that they point to
 Attributes = dict[str, list[str]]  # for each attribute, its value in each group
 
@@ -26,12 +26,18 @@ def has_attributes(groups: Any) -> bool:
 
 def encode_each(groups: Any, allow_missing: bool = False, remedy: str = "") -> dict[str, Column]:
     """The columns of a dict or a DataFrame."""
-    columns = {str(name): encode(values, f"groups[{name!r}]", allow_missing, remedy) for name, values in groups.items()}
-    if not columns or len(columns) != len(groups.keys()):
-        raise ValueError(f"groups needs one or more attributes whose names all differ, not {list(groups.keys())}.")
+    named = attributes_of(groups).items()
+    columns = {name: encode(values, f"groups[{name!r}]", allow_missing, remedy) for name, values in named}
     lengths = {name: len(indices) for name, (indices, _) in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The attributes in groups must have one length, not {lengths}.")
+    return columns
+
+# %% ../../nbs/lib/data/attributes.ipynb #c344338e
+def attributes_of(groups: Any) -> dict[str, Any]:
+    columns = {str(name): values for name, values in groups.items()}
+    if not columns or len(columns) != len(groups.keys()):
+        raise ValueError(f"groups needs one or more attributes whose names all differ, not {list(groups.keys())}.")
     return columns
 
 # %% ../../nbs/lib/data/attributes.ipynb #55a8bb8a

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['seeded', 'ranks']
 
-# %% ../../nbs/lib/data/draws.ipynb #484d1d97
+# %% ../../nbs/lib/data/draws.ipynb #dd96b071
 import numpy as np
 import pandas as pd
 
-from ..support.checks import whole
+from ..support.checks import whole_number
 
-# %% ../../nbs/lib/data/draws.ipynb #42640ea8
+# %% ../../nbs/lib/data/draws.ipynb #25d2bdcd
 def seeded(seed: int) -> np.random.RandomState:
     """A generator of its own, which leaves the global one alone."""
-    return np.random.RandomState(whole("seed", seed, 0, 2**32 - 1))
+    return np.random.RandomState(whole_number("seed", seed, 0, 2**32 - 1))
 
 # %% ../../nbs/lib/data/draws.ipynb #f6bcd0db
 def ranks(cells: np.ndarray, order: np.ndarray) -> np.ndarray:

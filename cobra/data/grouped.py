@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['GroupedImages']
 
-# %% ../../nbs/lib/data/grouped.ipynb #6b0f762e
+# %% ../../nbs/lib/data/grouped.ipynb #aeff642c
 import hashlib
 import html
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,52 +21,42 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .arrays import as_images, channel_statistics
-from .attributes import Attributes, encode_each, has_attributes, intersect
+from .attributes import Attributes, intersect
+from .cleaning import Named, Rules, clean
 from .draws import ranks, seeded
 from .inference import fill_groups
-from .names import encode, index_into
 from .pictures import grid
-from .readers.collections import read_csv, read_dataset
+from .readers import frames
+from .readers.datasets import check_dataset, given_groups, read_fields
 from .readers.folders import list_folder
-from .readers.photos import Preparation, Size, read_images
-from ..support.checks import number, one_of, whole
+from .readers.photos import Preparation, Size
+from ..support.checks import number, one_of, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/data/grouped.ipynb #1df232ff
+# %% ../../nbs/lib/data/grouped.ipynb #7119389e
 _MAX_CELLS = 10_000_000  # of the class-by-group table
+_RULES = list(vars(Rules()))
 
 
-def _one_each(what: str, indices: Tensor, count: int) -> Tensor:
-    if len(indices) != count:
-        raise ValueError(f"There are {count:,} images but {len(indices):,} {what}. Give one for each image.")
-    return indices
+def _rules_and_rest(options: dict[str, Any]) -> tuple[Rules, dict[str, Any]]:
+    """Of the keywords of a from_ call: those that clean its rows, and those that the constructor still needs."""
+    passed_on = ["mean", "std", "name", "note", "infer_groups"]
+    for option in options:  # the last few are listed for the sake of the hint
+        one_of(
+            "option", option, dict.fromkeys([*_RULES, *passed_on, "group", "where", "size", "channels", "fit", "bits"])
+        )
+    rules = Rules(**{key: options[key] for key in _RULES if key in options})
+    return rules, {key: options[key] for key in passed_on if key in options}
 
 
-def _column(
-    what: str, values: Any, names: Any, count: int, gaps: bool = False, remedy: str = ""
-) -> tuple[Tensor, list[str]]:
-    indices, known = (
-        encode(values, what, gaps, remedy) if names is None else index_into(values, names, what, gaps, remedy)
-    )
-    return _one_each(what, indices, count), known
-
-
-def _groups(images: Tensor, values: Any, names: Any, infer: bool) -> tuple[Tensor, list[str], Attributes, Tensor]:
-    """Indices, names, what each group is made of, and which images' groups were inferred."""
-    one_of("infer_groups", infer, (True, False))
-    remedy = "infer_groups=True predicts missing groups from the pixels."
-    if not has_attributes(values) or (names is not None and np.shape(values)[1:] == (1,)):
-        indices, known = _column("groups", values, names, len(images), infer, remedy)
-        return fill_groups(images, indices), known, {}, indices < 0
-    if names is not None:
-        raise ValueError("Groups of several attributes are named by their values. Give group_names=None.")
-    columns = encode_each(values, infer, remedy)
-    gaps = torch.stack([_one_each("groups", indices, len(images)) < 0 for indices, _ in columns.values()])
-    filled = {key: (fill_groups(images, indices, repr(key)), known) for key, (indices, known) in columns.items()}
-    groups, known, attributes = intersect(filled)
-    return groups, known, attributes if len(attributes) > 1 else {}, gaps.any(0)
+def _combined(images: Tensor, columns: dict[str, Named]) -> tuple[Tensor, list[str], Attributes]:
+    """The group of each image, with any gap filled; the groups' names; and what each group is made of."""
+    if len(columns) == 1:
+        ((indices, names),) = columns.values()
+        return fill_groups(images, indices), names, {}
+    return intersect({key: (fill_groups(images, own.indices, repr(key)), own.names) for key, own in columns.items()})
 
 
 def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[float, ...]:
@@ -75,9 +65,54 @@ def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[flo
         raise ValueError(f"{what} must be one number, or one for each of the {channels} channel(s), not {values!r}.")
     return tuple(number(what, value, low, 1) for value in listed) * (channels // len(listed))
 
-# %% ../../nbs/lib/data/grouped.ipynb #46a13132
+# %% ../../nbs/lib/data/grouped.ipynb #c3f2c767
 class GroupedImages(Dataset[tuple[Tensor, int, int]]):
-    """uint8 `images` [N, channels, H, W], whose `labels` and `groups` index `class_names` and `group_names`."""
+    """Images with a class and a sensitive group each. It is a torch Dataset of (image, label, group).
+
+    Parameters
+    ----------
+    images : tensor, array, or list of either or of PIL images
+        [N, H, W], [N, channels, H, W] or [N, H, W, channels], with 1 or 3 channels. Integers run from 0 to 255, and
+        floats from 0 to 1.
+    labels : list, array, tensor or Series
+        A string or a whole number for each image.
+    groups : list, array, tensor, Series, dict or DataFrame
+        Likewise. A dict or a DataFrame holds several attributes, and each combination that occurs is a group.
+    class_names, group_names : list, optional
+        Fix the names and their order, or name integers or bins. By default they are the sorted values.
+    mean, std : float or one float per channel, optional
+        For normalising, on the 0-1 scale. By default they are measured.
+    name, note : str
+        Shown in displays.
+    infer_groups : bool, default False
+        Predict missing groups from the pixels.
+    bins : list of edges, or dict of column to edges, optional
+        Cut a quantity into ranges, as `pd.cut` does. A plain list cuts the group.
+    missing : list of values, or dict of column to values, optional
+        What means "no value", besides a blank, None and NaN. An empty list silences the warning about likely ones.
+    drop_missing : bool, default False
+        Leave out the rows that lack a label, or a group that is not to be inferred. A warning counts them.
+    bits : int, optional
+        The depth of images that are stored in more than a byte, such as 12 for many scans.
+
+    Attributes
+    ----------
+    images : Tensor
+        uint8 [N, channels, H, W].
+    labels, groups : Tensor
+        int64 [N], indices into `class_names` and `group_names`.
+    attributes : dict
+        If there are several attributes, each one's value in each group.
+    inferred : Tensor
+        bool [N], true where the group was inferred.
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> data = cobra.GroupedImages(torch.rand(3, 3, 8, 8), ["cat", "dog", "cat"], [1.5, 9.0, 12.5], bins=[0, 2, 20])
+    >>> data.class_names, data.group_names
+    (['cat', 'dog'], ['(0, 2]', '(2, 20]'])
+    """
 
     def __init__(
         self,
@@ -92,35 +127,80 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         name: str = "images",
         note: str = "",
         infer_groups: bool = False,
+        bins: Any = None,
+        missing: Any = None,
+        drop_missing: bool = False,
+        bits: int | None = None,
     ) -> None:
-        """Names default to the sorted values, and `mean` and `std` to those of the images, on the 0-1 scale.
-
-        `groups` may be a dict or a DataFrame of several attributes. With `infer_groups`, missing values in it are
-        predicted from the pixels, and `inferred` marks those images.
-        """
-        self.images = as_images(images)
-        count, channels = self.images.shape[:2]
-        self.labels, self.class_names = _column("labels", labels, class_names, count)
-        found = _groups(self.images, groups, group_names, infer_groups)
-        self.groups, self.group_names, self.attributes, self.inferred = found
+        pixels = as_images(images, bits)
+        rules = Rules(class_names, group_names, bins, missing, drop_missing, infer_groups)
+        kept, (self.labels, self.class_names), columns = clean(labels, groups, len(pixels), rules)
+        self.images = pixels if len(kept) == len(pixels) else pixels[kept]
+        self.inferred = torch.stack([column.indices < 0 for column in columns.values()]).any(0)
+        self.groups, self.group_names, self.attributes = _combined(self.images, columns)
         if (classes := len(self.class_names)) * len(self.group_names) > _MAX_CELLS:
             sizes = f"{classes:,} classes times {len(self.group_names):,} groups"
             raise ValueError(f"{sizes} is past the limit of {_MAX_CELLS:,}. Are these the right columns?")
         measured = channel_statistics(self.images) if mean is None or std is None else (mean, std)
-        self.mean = _per_channel("mean", measured[0] if mean is None else mean, channels, low=0)
-        self.std = _per_channel("std", measured[1] if std is None else std, channels, low=1e-9)
+        self.mean = _per_channel("mean", measured[0] if mean is None else mean, pixels.shape[1], low=0)
+        self.std = _per_channel("std", measured[1] if std is None else std, pixels.shape[1], low=1e-9)
         self.name, self.note = str(name), str(note)
 
     @classmethod
-    def from_folder(
-        cls, folder: str | os.PathLike[str], size: Size = 32, *, channels: int | None = None, fit: str = "crop"
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        image: str = "path",
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        size: Size = 32,
+        *,
+        root: Any = None,
+        where: Mapping[str, Any] | None = None,
+        channels: int | None = None,
+        fit: str = "crop",
+        bits: int | None = None,
+        **options: Any,
     ) -> "GroupedImages":
-        """Read `folder/<class>/<group>/<image>`, at `size`: a side, (height, width), or None to keep it.
+        """Read the images that a DataFrame lists.
 
-        `fit` is "crop", "pad" or "stretch". `channels` is 1 or 3; by default 1 only if every file is grey.
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each image.
+        image, label : str
+            Columns. That of the images holds paths, ids without an extension, or the images themselves.
+        group : str or list of str
+            The column of the groups, or one for each attribute.
+        size : int, (height, width) or None, default 32
+            None keeps the size, which must then be the same for all.
+        root : path or list of paths, optional
+            Where relative paths start; by default, the current folder.
+        where : dict of column to value or values, optional
+            Read only the rows that match, as in ``{"split": "train"}``.
+        channels : {1, 3}, optional
+            By default, 1 only if every image is grey.
+        fit : {"crop", "pad", "stretch"}
+            What to do with an image of another shape.
+        bits, **options
+            The keywords of `GroupedImages`, such as `bins`, `missing`, `drop_missing` and `infer_groups`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, pandas as pd, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> frame = pd.DataFrame({"path": ["a.png"], "kind": ["cat"], "home": ["indoor"]})
+        >>> cobra.GroupedImages.from_frame(frame, label="kind", group="home")
+        <GroupedImages images: 1 images of 3 x 32 x 32, classes: 1, groups: 1>
         """
-        prepare, (files, labels, groups) = Preparation(size, channels, fit), list_folder(folder)
-        return cls(read_images(files, prepare), labels, groups, name=Path(folder).expanduser().resolve().name)
+        prepare, (rules, rest) = Preparation(size, channels, fit, bits=bits), _rules_and_rest(options)
+        frame = frames.open_table(frame, image, label, group, where)
+        rows, labels, groups = frames.select(frame, label, frames.group_columns(group), where, rules)
+        return cls(frames.images_of(frame, image, rows, root, prepare), labels, groups, **rest)
 
     @classmethod
     def from_csv(
@@ -131,21 +211,115 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         group: str | Sequence[str] = "group",
         size: Size = 32,
         *,
-        channels: int | None = None,
-        fit: str = "crop",
-        root: str | os.PathLike[str] | None = None,
         encoding: str | None = None,
-        infer_groups: bool = False,
+        split_file: str | os.PathLike[str] | None = None,
+        **options: Any,
     ) -> "GroupedImages":
-        """Read the images that a CSV file lists, as `from_folder` does. Paths are relative to `root`, else the file.
+        """Read the images that a CSV file lists, or a table with spaces between its columns, or JSON lines.
 
-        `group` may list several columns. With `infer_groups`, their empty cells are predicted from the pixels.
+        Parameters
+        ----------
+        path : path
+            The table. The images' paths start in its folder, unless `root` is given.
+        image, label, group, size
+            As in `from_frame`.
+        encoding : str, optional
+            Needed only for an old code page.
+        split_file : path, optional
+            A second file, with an image and its split on each row. It adds the column "split".
+        **options
+            The keywords of `from_frame`, such as `root`, `where`, `bins` and `missing`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, pathlib, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> _ = pathlib.Path("pets.csv").write_text("path,label,group\\na.png,cat,indoor\\n")
+        >>> cobra.GroupedImages.from_csv("pets.csv", size=16)
+        <GroupedImages pets: 1 images of 3 x 16 x 16, classes: 1, groups: 1>
         """
-        file, prepare = Path(path).expanduser(), Preparation(size, channels, fit)
-        folder = file.parent if root is None else Path(root).expanduser()
-        columns = [image, label, *(group if isinstance(group, list | tuple) else [group])]
-        found = read_csv(file, columns, prepare, folder, encoding, infer_groups)
-        return cls(*found, name=file.stem, infer_groups=infer_groups)
+        frame = frames.open_table(path, image, label, group, options.get("where"), encoding, split_file)
+        named = {} if isinstance(path, pd.DataFrame) else {"name": Path(path).stem}
+        return cls.from_frame(frame, image, label, group, size, **named | options)
+
+    @classmethod
+    def read_splits(
+        cls,
+        table: pd.DataFrame | str | os.PathLike[str],
+        image: str = "path",
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        size: Size = 32,
+        *,
+        by: str = "split",
+        **options: Any,
+    ) -> dict[str, "GroupedImages"]:
+        """Read each split that a table marks, as a dataset of its own.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+        image, label, group, size
+            As in `from_frame`.
+        by : str, default "split"
+            The column that marks the splits.
+        **options
+            The keywords of `from_csv`, such as `split_file`, `root` and `where`.
+
+        Returns
+        -------
+        dict of str to GroupedImages
+            By the split's value as text, in sorted order. Each has its own mean, std and inferred groups.
+
+        Examples
+        --------
+        >>> import cobra, pandas as pd, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> frame = pd.DataFrame({"path": "a.png", "label": "cat", "group": "indoor", "split": [0, 0, 2]})
+        >>> {name: len(part) for name, part in cobra.GroupedImages.read_splits(frame).items()}
+        {'0': 2, '2': 1}
+        """
+        where = frames.checked_where(options.pop("where", None))
+        encoding, split_file = options.pop("encoding", None), options.pop("split_file", None)
+        frame = frames.open_table(table, image, label, group, {**where, by: ()}, encoding, split_file)
+        return {
+            name: cls.from_frame(
+                frame, image, label, group, size, where={**where, by: name}, **{"name": name} | options
+            )
+            for name in frames.split_names(frame, by, where)
+        }
+
+    @classmethod
+    def from_folder(cls, folder: str | os.PathLike[str], size: Size = 32, **options: Any) -> "GroupedImages":
+        """Read `folder/<class>/<group>/<image>`.
+
+        Parameters
+        ----------
+        folder : path
+        size : int, (height, width) or None, default 32
+            None keeps the size, which must then be the same for all.
+        **options
+            The keywords of `from_frame`, such as `channels` and `fit`. The columns are "label" and "group".
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, os, PIL.Image
+        >>> os.makedirs("pets/cat/indoor")
+        >>> PIL.Image.new("L", (60, 40)).save("pets/cat/indoor/a.png")
+        >>> cobra.GroupedImages.from_folder("pets")
+        <GroupedImages pets: 1 images of 1 x 32 x 32, classes: 1, groups: 1>
+        """
+        frame = pd.DataFrame(dict(zip(("path", "label", "group"), list_folder(folder))), dtype=object)
+        frame.attrs = {"cobra_title": str(folder), "cobra_row": "File"}
+        return cls.from_frame(frame, size=size, **{"name": Path(folder).expanduser().resolve().name} | options)
 
     @classmethod
     def from_dataset(
@@ -154,13 +328,58 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         groups: Any = None,
         size: Size = None,
         *,
+        image: str = "image",
+        label: str | int = "label",
+        group: str | int | Sequence[str | int] | None = None,
+        where: Mapping[Any, Any] | None = None,
         channels: int | None = None,
         fit: str = "crop",
-        infer_groups: bool = False,
+        bits: int | None = None,
+        **options: Any,
     ) -> "GroupedImages":
-        """Read a torch Dataset of (image, label, group), or one of (image, label) and its `groups`."""
-        found = read_dataset(dataset, groups, Preparation(size, channels, fit))
-        return cls(*found, name=type(dataset).__name__, infer_groups=infer_groups)
+        """Read a torch, Hugging Face or WILDS dataset, with the names that it has for its classes and groups.
+
+        Parameters
+        ----------
+        dataset : Dataset or list
+            Its items are dicts, (image, label, group) or (image, label). It is read once.
+        groups : str, int, or a value for each image, optional
+            The field that holds the group, or the groups themselves as `GroupedImages` takes them.
+        size : int, (height, width) or None, default None
+            None keeps the size, which must then be the same for all.
+        image, label, group : str or int
+            Fields: the keys of a dict, or the names or positions of the entries of the vector that ends a tuple.
+            `group` may list several.
+        where, channels, fit, bits, **options
+            As in `from_frame`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> rows = [{"image": torch.rand(3, 8, 8), "label": 0, "gender": gender} for gender in "fmf"]
+        >>> cobra.GroupedImages.from_dataset(rows, groups="gender").group_names
+        ['f', 'm']
+        """
+        prepare, (rules, rest) = Preparation(size, channels, fit, bits=bits), _rules_and_rest(options)
+        check_dataset(dataset)
+        if groups is not None and group is not None:
+            raise ValueError("Give groups= or group=, not both.")
+        given: Any = frames.group_columns("group" if group is None else group)
+        if groups is not None:
+            given = given_groups(groups, len(dataset))
+        frames.check_names([image, label, *given])
+        wanted = [label, *(given if isinstance(given, list) else []), *frames.checked_where(where)]
+        images, frame = read_fields(dataset, image, wanted, prepare)
+        rows, labels, attributes = frames.select(frame, label, given, where, rules)
+        images = images if len(rows) == len(images) else images[rows]
+        data = cls(images, labels, attributes, **{"name": type(dataset).__name__} | rest)
+        if isinstance(dataset, GroupedImages) and groups is None:
+            data.inferred |= dataset.inferred[rows]  # a guess stays a guess
+        return data
 
     def __len__(self) -> int:
         return len(self.images)
@@ -175,13 +394,44 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         return (self.labels * len(self.group_names) + self.groups).numpy()
 
     def counts(self) -> pd.DataFrame:
-        """The number of images of each class (rows) and group (columns)."""
+        """Count the images of each class and group.
+
+        Returns
+        -------
+        DataFrame
+            A row for each class and a column for each group.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.counts().loc["cat"].to_dict()
+        {'in': 2, 'out': 1}
+        """
         classes, groups = pd.Index(self.class_names, name="class"), pd.Index(self.group_names, name="group")
         counts = np.bincount(self._cells(), minlength=len(classes) * len(groups))
         return pd.DataFrame(counts.reshape(len(classes), -1), classes, groups)
 
     def replace(self, **changes: Any) -> "GroupedImages":
-        """A dataset with some of the constructor's arguments changed. It shares the rest with this one."""
+        """Change some of the constructor's arguments.
+
+        Parameters
+        ----------
+        **changes
+            Any of images, labels, groups, class_names, group_names, mean, std, name and note.
+
+        Returns
+        -------
+        GroupedImages
+            A new dataset, which shares the rest with this one.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.replace(groups=[7, 7, 7, 9], group_names=None).group_names
+        ['7', '9']
+        """
         fields = ("images", "labels", "groups", "class_names", "group_names", "mean", "std", "name", "note")
         for field in changes:
             one_of("field", field, fields)
@@ -193,7 +443,24 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         return new
 
     def subset(self, indices: Any) -> "GroupedImages":
-        """The images at `indices` (positions, a mask or a slice), with all names and the same mean and std."""
+        """Take some of the images.
+
+        Parameters
+        ----------
+        indices : positions, mask or slice
+
+        Returns
+        -------
+        GroupedImages
+            With all the names, and the same mean and std.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> len(data.subset(data.labels == 0))
+        3
+        """
         try:
             chosen = np.arange(len(self))[indices.cpu().numpy() if isinstance(indices, Tensor) else indices]
         except IndexError as error:
@@ -204,7 +471,25 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         return part
 
     def split(self, fraction: float, seed: int = 0) -> tuple["GroupedImages", "GroupedImages"]:
-        """(rest, held out): `fraction` of each (class, group) is held out, but never its last image."""
+        """Hold out a share of each (class, group), but never its last image.
+
+        Parameters
+        ----------
+        fraction : float
+            The share, above 0 and below 1.
+        seed : int, default 0
+
+        Returns
+        -------
+        rest, held_out : GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> [len(part) for part in data.split(0.5)]
+        [3, 1]
+        """
         fraction, cells = number("fraction", fraction, 0, 1), self._cells()
         if fraction in (0, 1):
             raise ValueError(f"fraction must be above 0 and below 1, not {fraction:g}.")
@@ -216,17 +501,46 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         return self.subset(~held), self.subset(held)
 
     def fingerprint(self) -> str:
-        """A hash of the images, labels, groups and their names. It is the same on every machine."""
+        """Hash the images, labels, groups and their names.
+
+        Returns
+        -------
+        str
+            16 hexadecimal digits, the same on every machine.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.fingerprint() == data.replace(name="pets").fingerprint()
+        True
+        """
         digest = hashlib.sha256(json.dumps([self.images.shape, self.class_names, self.group_names]).encode())
         for values in (self.images, self.labels, self.groups):
             digest.update(values.contiguous().numpy().data)
         return digest.hexdigest()[:16]
 
     def show(self, per_class: int = 10, max_classes: int = 20) -> "Figure":
-        """A row of images for each class, taken from its groups in turn."""
-        per_class, cells = whole("per_class", per_class), self._cells()
+        """Draw a row of images for each class, taken from its groups in turn.
+
+        Parameters
+        ----------
+        per_class : int, default 10
+        max_classes : int, default 20
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.show().savefig("pets.png")
+        """
+        per_class, cells = whole_number("per_class", per_class), self._cells()
         order = np.lexsort((cells, ranks(cells, np.arange(len(self)))))
-        classes = self.labels.unique()[: whole("max_classes", max_classes)].tolist()
+        classes = self.labels.unique()[: whole_number("max_classes", max_classes)].tolist()
         rows = [order[self.labels.numpy()[order] == label][:per_class] for label in classes]
         columns = max(map(len, rows))
         sheet = self.images.new_full((len(rows), columns, *self.images.shape[1:]), 255)
@@ -238,7 +552,8 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         title = f"{self.name} ({self.note})" if self.note else self.name
         shape = " x ".join(map(str, self.images.shape[1:]))
         sizes = f"classes: {len(self.class_names)}, groups: {len(self.group_names)}"
-        sizes += f" (inferred for {count:,} images)" if (count := int(self.inferred.sum())) else ""
+        if inferred := int(self.inferred.sum()):
+            sizes += f" (inferred for {inferred:,} images)"
         return f"<GroupedImages {title}: {len(self):,} images of {shape}, {sizes}>"
 
     def _repr_html_(self) -> str:

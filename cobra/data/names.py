@@ -17,22 +17,27 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-# %% ../../nbs/lib/data/names.ipynb #c6c8159e
+# %% ../../nbs/lib/data/names.ipynb #1743fc97
 def _name(value: Any, what: str) -> str:
     if isinstance(value, str):
         return unicodedata.normalize("NFC", str.__str__(value))
     if isinstance(value, bytes):
         return _name(value.decode(), what)
+    if isinstance(value, pd.Interval):  # pd.cut makes the edges integers or floats, as it finds them
+        return re.sub(r"\.0(?=[],)])", "", str(value))
     if isinstance(value, Integral | np.bool_) or (isinstance(value, Real) and float(value).is_integer()):
         return str(int(value))  # type: ignore[arg-type]
-    raise ValueError(f"{what} must be strings or whole numbers, not {value!r}. Put continuous values in bins first.")
+    raise ValueError(f"{what} must be strings or whole numbers, not {value!r}. For ranges, use pd.cut.")
 
-# %% ../../nbs/lib/data/names.ipynb #59bdae22
-def _order(name: str) -> tuple[bool, int, str]:
-    is_integer = re.fullmatch(r"-?[0-9]{1,100}", name) is not None
-    return not is_integer, int(name) if is_integer else 0, name
+# %% ../../nbs/lib/data/names.ipynb #e8c473a6
+def _order(name: str) -> tuple[bool, float, str]:
+    if re.fullmatch(r"-?[0-9]{1,100}", name):
+        return False, int(name), name
+    if interval := re.fullmatch(r"[(\[](-inf|-?[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?), \S+[)\]]", name):
+        return False, float(interval[1]), name
+    return True, 0, name
 
-# %% ../../nbs/lib/data/names.ipynb #5e75f46e
+# %% ../../nbs/lib/data/names.ipynb #f6d25f12
 def _flat(values: Any, what: str) -> np.ndarray:
     if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable):
         raise ValueError(f"{what} must be a list, array, tensor or Series, not a {type(values).__name__}.")
@@ -44,31 +49,47 @@ def _flat(values: Any, what: str) -> np.ndarray:
         values = np.array(items, dtype=object)  # as objects, or NumPy would turn NaN among strings into "nan"
     array = np.asarray(values)
     if array.ndim != 1 and array.shape[1:] != (1,):
-        raise ValueError(f"{what} must hold one value per image, but its shape is {list(array.shape)}.")
+        remedy = "Pick a column, as in values[:, 0], or take values.argmax(1) of one-hot rows and scores."
+        raise ValueError(f"{what} must hold one value per image, but its shape is {list(array.shape)}. {remedy}")
     return array.reshape(-1)
 
-# %% ../../nbs/lib/data/names.ipynb #641269c8
-def encode(
-    values: Any, what: str = "values", allow_missing: bool = False, remedy: str = ""
-) -> tuple[Tensor, list[str]]:
-    """Indices (int64; -1 if missing) and the sorted names they point to.
-
-    `what` names the argument in errors, and `remedy` ends the one about missing values.
-    """
+# %% ../../nbs/lib/data/names.ipynb #743e94db
+def categorical(values: Any, what: str) -> pd.Categorical:
+    """`values` with no unused category. Only an ordered Categorical stays ordered."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return pd.Categorical(values).remove_unused_categories()
     try:
         codes, distinct = pd.factorize(_flat(values, what))  # a missing value gets code -1
     except TypeError as error:
         raise ValueError(f"{what} must be strings or whole numbers, one per image ({error}).") from None
-    spelled = [_name(value, what) for value in distinct]
-    missing = np.flatnonzero(np.isin(codes, [-1, *(code for code, name in enumerate(spelled) if not name.strip())]))
-    if len(missing) and not allow_missing:
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object, tupleize_cols=False))
+
+
+def recode(column: pd.Categorical, values: list[Any]) -> pd.Categorical:
+    """`column` with each category replaced by its entry in `values`. Equal ones merge, and None is missing."""
+    codes, distinct = pd.factorize(pd.Series([*values, None], dtype=object))
+    return pd.Categorical.from_codes(codes[column.codes], distinct, column.ordered)
+
+# %% ../../nbs/lib/data/names.ipynb #f608e1cf
+def encode(
+    values: Any, what: str = "values", allow_missing: bool = False, remedy: str = ""
+) -> tuple[Tensor, list[str]]:
+    """Indices (int64; -1 if missing) and the names they point to: sorted, or as an ordered Categorical has them.
+
+    `what` names the argument in errors, and `remedy` ends the one about missing values.
+    """
+    column = categorical(values, what)
+    spelled = [_name(value, what) for value in column.categories]
+    names = list(dict.fromkeys(name for name in spelled if name.strip()))
+    names = names if column.ordered else sorted(names, key=_order)
+    position = {name: index for index, name in enumerate(names)}
+    indices = np.array([position.get(name, -1) for name in [*spelled, ""]], np.int64)[column.codes]
+    if len(missing := np.flatnonzero(indices < 0)) and not allow_missing:
         gaps = f"{len(missing)} missing or empty value(s), the first at position {missing[0]}"
         raise ValueError(f"{what} has {gaps}. {remedy}".rstrip())
-    names = sorted({name for name in spelled if name.strip()}, key=_order)
-    position = {name: index for index, name in enumerate(names)}
-    return torch.from_numpy(np.array([position.get(name, -1) for name in [*spelled, ""]], np.int64)[codes]), names
+    return torch.from_numpy(indices), names
 
-# %% ../../nbs/lib/data/names.ipynb #28a16000
+# %% ../../nbs/lib/data/names.ipynb #683e87f5
 def index_into(
     values: Any, names: Iterable[Any], what: str, allow_missing: bool = False, remedy: str = ""
 ) -> tuple[Tensor, list[str]]:
@@ -78,12 +99,13 @@ def index_into(
     if len(order) != len(distinct):
         raise ValueError(f"The names for {what} must all differ, but {distinct[order.bincount().argmax()]!r} repeats.")
     known = [distinct[index] for index in order.tolist()]
-    array = _flat(values, what)
-    codes, found = encode(array, what, allow_missing, remedy)
-    first = array[np.flatnonzero(codes.numpy() >= 0)[:1]]
-    by_name = any(isinstance(value, str | bytes) for value in first) or not any(
-        isinstance(name, str) for name in listed
-    )
+    column = categorical(values, what)
+    codes, found = encode(column, what, allow_missing, remedy)
+    if any(isinstance(value, str | bytes) and value.strip() for value in column.categories):
+        by_name = not all(name.isdigit() for name in found) or any(name.isdigit() for name in known)
+    else:
+        by_name = not any(isinstance(name, str) for name in listed)
+        by_name |= any(isinstance(value, pd.Interval) for value in column.categories)
     position = {name if by_name else str(index): index for index, name in enumerate(known)}
     if unknown := [name for name in found if name not in position]:
         indices = "" if by_name else f"0 to {len(known) - 1}, or "

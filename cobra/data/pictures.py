@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['grid']
 
-# %% ../../nbs/lib/data/pictures.ipynb #c65a0c73
+# %% ../../nbs/lib/data/pictures.ipynb #00a9f313
 import io
 from collections.abc import Sequence
 from functools import partial
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.checks import whole
+from ..support.checks import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,10 +48,10 @@ def _new_axes(width: float, height: float) -> "Axes":
     figure._repr_png_ = partial(_png, figure)  # type: ignore[attr-defined]  # Jupyter needs it until pyplot is used
     return figure.add_subplot()
 
-# %% ../../nbs/lib/data/pictures.ipynb #141a1114
+# %% ../../nbs/lib/data/pictures.ipynb #701e2241
 def grid(images: Tensor, columns: int, row_names: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Figure":
     """Draw uint8 or 0-1 float `images` [N, channels, H, W] row by row, on `ax` or on a new figure."""
-    columns = whole("columns", columns)
+    columns = whole_number("columns", columns)
     if images.ndim != 4 or images.shape[1] not in (1, 3) or images.numel() == 0:
         raise ValueError(f"images must be [N, 1 or 3, H, W] and not empty, but the shape is {list(images.shape)}.")
     count, _, height, width = images.shape

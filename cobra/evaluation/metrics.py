@@ -5,29 +5,77 @@
 # %% auto #0
 __all__ = ['Report', 'report_of', 'fairness']
 
-# %% ../../nbs/lib/evaluation/metrics.ipynb #c737739b
+# %% ../../nbs/lib/evaluation/metrics.ipynb #29fc0059
 import html
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.attributes import Attributes, encode_each, has_attributes, intersect
-from ..data.names import encode
+from ..data.attributes import Attributes, attributes_of, has_attributes, intersect
+from ..data.cleaning import Rules, clean, named_by_source
+from ..data.names import categorical, encode
 
-# %% ../../nbs/lib/evaluation/metrics.ipynb #f3842ea5
+# %% ../../nbs/lib/evaluation/metrics.ipynb #f1b84a42
+_SMALL_CELL = 20
+_NO_GAP = "no gap can be measured, as no class has test images in two groups"
+
+
+def cells_where(mask: pd.DataFrame) -> list[tuple[str, str]]:
+    return [(mask.index[y], mask.columns[a]) for y, a in np.argwhere(mask.to_numpy())]
+
+
+def listed(items: Sequence[str | tuple[str, str]]) -> str:
+    """The first few of some groups or (class, group) cells."""
+    text = ", ".join(item if isinstance(item, str) else f"({item[0]}, {item[1]})" for item in items[:8])
+    return f"{text} and {len(items) - 8:,} more" if len(items) > 8 else text
+
+# %% ../../nbs/lib/evaluation/metrics.ipynb #e8954f9e
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """How accurate and how fair some predictions are, in percent."""
+    """How accurate and how fair some predictions are, in percent. `evaluate` and `fairness` return one.
+
+    Attributes
+    ----------
+    accuracy : float
+    eod : float
+        The largest gap in recall between two groups of one class. It is NaN, as are the next two, if no class has
+        test images in two groups.
+    eod_mean : float
+        That gap, averaged over the classes that have one.
+    eod_floor : float
+        The EOD to expect from chance alone, on a test set of this size.
+    recall : DataFrame
+        Class by group, with NaN where there is no test image.
+    by_attribute : dict of str to Report
+        A report for each attribute, if the groups are intersections.
+    ungrouped : int
+        How many images have no known group, and so count for accuracy alone.
+    counts : DataFrame
+        The test images of each class and group.
+    mismatches : tuple of str
+        Where the test set does not match the training data. `caveats` includes them.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> report = cobra.fairness([1, 1, 1, 1], [1, 1, 1, 0], ["f", "f", "m", "m"])
+    >>> report.accuracy, report.eod, report.small_cells
+    (75.0, 50.0, [('1', 'f'), ('1', 'm')])
+    """
 
     accuracy: float
-    eod: float  # the largest gap in recall between two groups of one class
-    eod_mean: float  # that gap, averaged over classes
-    eod_floor: float  # the EOD to expect from chance alone
-    recall: pd.DataFrame  # class x group; NaN where there is no test image
-    by_attribute: dict[str, "Report"] = field(default_factory=dict)  # if the groups are intersections
-    ungrouped: int = 0  # images of unknown group, which count for accuracy alone
+    eod: float
+    eod_mean: float
+    eod_floor: float
+    recall: pd.DataFrame
+    by_attribute: dict[str, "Report"] = field(default_factory=dict)
+    ungrouped: int = 0
+    counts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    mismatches: tuple[str, ...] = ()
 
     @property
     def worst_group_accuracy(self) -> float:
@@ -37,19 +85,34 @@ class Report:
     @property
     def empty_cells(self) -> list[tuple[str, str]]:
         """The (class, group) pairs that have no test image, and so are left out."""
-        return [(self.recall.index[y], self.recall.columns[a]) for y, a in np.argwhere(self.recall.isna().to_numpy())]
+        return cells_where(self.recall.isna())
+
+    @property
+    def small_cells(self) -> list[tuple[str, str]]:
+        """The (class, group) pairs that have under 20 test images. They count, but their recall is mostly noise."""
+        return cells_where((self.counts > 0) & (self.counts < _SMALL_CELL))
+
+    @property
+    def caveats(self) -> list[str]:
+        """Every reason to doubt these figures, in words. It is empty if there is none."""
+        found = [_NO_GAP] if math.isnan(self.eod) else []
+        found += self.mismatches
+        if self.ungrouped:
+            found.append(f"{self.ungrouped:,} images of unknown group count for accuracy alone")
+        if empty := self.empty_cells:
+            found.append(f"left out for lack of a test image: {listed(empty)}")
+        if small := self.small_cells:
+            found.append(f"too small to judge, with under {_SMALL_CELL} test images: {listed(small)}")
+        return found
 
     def __repr__(self) -> str:
-        text = f"accuracy {self.accuracy:.1f}, EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f})"
-        text += f", mean EOD {self.eod_mean:.1f}, worst group {self.worst_group_accuracy:.1f}"
+        gaps = f"EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f}), mean EOD {self.eod_mean:.1f}"
+        gaps = "no EOD" if math.isnan(self.eod) else gaps
+        parts = [f"accuracy {self.accuracy:.1f}, {gaps}, worst group {self.worst_group_accuracy:.1f}"]
         for name, own in self.by_attribute.items():
-            text += f"; by {name}, EOD {own.eod:.1f} (floor {own.eod_floor:.1f})"
-        if self.ungrouped:
-            text += f"; {self.ungrouped:,} images of unknown group count for accuracy alone"
-        if empty := [f"({label}, {group})" for label, group in self.empty_cells]:
-            more = f" and {len(empty) - 8} more" if len(empty) > 8 else ""
-            text += f"; left out for lack of a test image: {', '.join(empty[:8])}{more}"
-        return text
+            gap = _NO_GAP if math.isnan(own.eod) else f"EOD {own.eod:.1f} (floor {own.eod_floor:.1f})"
+            parts.append(f"by {name}, {gap}")
+        return "; ".join([*parts, *self.caveats])
 
     def _repr_html_(self) -> str:
         table = self.recall.to_html(float_format="{:.0f}".format, na_rep="", max_rows=20, max_cols=20)
@@ -65,7 +128,7 @@ def _floor(hits: np.ndarray, sizes: np.ndarray, shuffles: int = 2000) -> float:
             worst = np.maximum(worst, np.ptp(recall, axis=1))
     return 100 * float(worst.mean())
 
-# %% ../../nbs/lib/evaluation/metrics.ipynb #054846dd
+# %% ../../nbs/lib/evaluation/metrics.ipynb #a38d257b
 _MOST_CELLS = 10_000_000
 
 
@@ -82,13 +145,13 @@ def _report(
         np.bincount(chosen, minlength=shape[0] * shape[1]).reshape(shape)
         for chosen in (cells[known], cells[known & correct])
     )
-    percent = 100 * hits / np.where(sizes > 0, sizes, np.nan)
-    recall = pd.DataFrame(percent, pd.Index(class_names, name="class"), pd.Index(group_names, name="group"))
+    counts = pd.DataFrame(sizes, pd.Index(class_names, name="class"), pd.Index(group_names, name="group"))
+    recall = 100 * hits / counts.where(counts > 0)
     gaps = (recall.max(axis=1) - recall.min(axis=1))[recall.count(axis=1) > 1]
-    eod, eod_mean = (float(gaps.max()), float(gaps.mean())) if len(gaps) else (0.0, 0.0)
-    return Report(100 * float(correct.mean()), eod, eod_mean, _floor(hits, sizes), recall, {}, int((~known).sum()))
+    eods = (float(gaps.max()), float(gaps.mean()), _floor(hits, sizes)) if len(gaps) else (math.nan, math.nan, math.nan)
+    return Report(100 * float(correct.mean()), *eods, recall, ungrouped=int((~known).sum()), counts=counts)
 
-# %% ../../nbs/lib/evaluation/metrics.ipynb #6841dbdb
+# %% ../../nbs/lib/evaluation/metrics.ipynb #95612728
 def report_of(
     labels: np.ndarray,
     correct: np.ndarray,
@@ -104,26 +167,50 @@ def report_of(
         by_attribute[name] = _report(labels, correct, np.append(of_group.numpy(), -1)[groups], class_names, names)
     return replace(_report(labels, correct, groups, class_names, group_names), by_attribute=by_attribute)
 
+# %% ../../nbs/lib/evaluation/metrics.ipynb #fc6e9bf1
+def fairness(
+    labels: Any, predictions: Any, groups: Any, *, bins: Any = None, missing: Any = None, drop_missing: bool = False
+) -> Report:
+    """Score any model's predictions for accuracy and equalized odds.
 
-def fairness(labels: Any, predictions: Any, groups: Any) -> Report:
-    """Score `predictions` against `labels`. All three are lists, arrays or tensors of names or integers.
+    Parameters
+    ----------
+    labels, predictions : list, array, tensor or Series
+        The true and the predicted class of each image: both as names, or both as integers.
+    groups : list, array, tensor, Series, dict or DataFrame
+        The group of each image. A dict or a DataFrame holds several attributes.
+    bins, missing, drop_missing
+        As in `GroupedImages`: edges that cut a quantity into groups, the values that mean "no value", and whether to
+        leave out the rows that have none.
 
-    `groups` may also be a dict or a DataFrame of several attributes.
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> import cobra
+    >>> report = cobra.fairness(["cat"] * 4, ["cat", "cat", "cat", "dog"], [23, 31, 58, 64], bins=[0, 40, 100])
+    >>> report.recall.loc["cat"].to_dict()
+    {'(0, 40]': 100.0, '(40, 100]': 50.0}
     """
-    (y, classes), (p, predicted) = encode(labels, "labels"), encode(predictions, "predictions")
-    a, group_names, attributes = intersect(
-        encode_each(groups) if has_attributes(groups) else {"": encode(groups, "groups")}
-    )
-    if not len(y) == len(p) == len(a) > 0:
+    labels, (p, predicted) = categorical(labels, "labels"), encode(predictions, "predictions")
+    groups = groups if has_attributes(groups) else named_by_source(groups, "groups")
+    first = next(iter(attributes_of(groups).values())) if has_attributes(groups) else groups
+    count = len(categorical(first, "groups"))
+    if not len(labels) == len(p) == count > 0:
         raise ValueError(
-            f"labels, predictions and groups must have one length, above 0, not {len(y)}, {len(p)} and {len(a)}."
+            f"labels, predictions and groups must have one length, above 0, not {len(labels)}, {len(p)} and {count}."
         )
+    rules = Rules(bins=bins, missing=missing, drop_missing=drop_missing, infer_groups=None)
+    kept, (y, classes), columns = clean(labels, groups, count, rules)
+    a, group_names, attributes = intersect(dict(columns))
     numeric = [all(name.lstrip("-").isdigit() for name in names) for names in (classes, predicted)]
     if numeric[0] != numeric[1] and not set(classes) & set(predicted):
         raise ValueError(
             f"labels are like {classes[0]!r} but predictions like {predicted[0]!r}. Give both in the same form."
         )
-    as_label = pd.Index(classes).get_indexer(predicted)[p.numpy()]
+    as_label = pd.Index(classes).get_indexer(predicted)[p.numpy()[kept]]
     return report_of(
         y.numpy(), as_label == y.numpy(), a.numpy(), classes, group_names, attributes if len(attributes) > 1 else {}
     )

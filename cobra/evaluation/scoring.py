@@ -5,10 +5,15 @@
 # %% auto #0
 __all__ = ['score', 'evaluate']
 
-# %% ../../nbs/lib/evaluation/scoring.ipynb #13d3dce9
+# %% ../../nbs/lib/evaluation/scoring.ipynb #919114ac
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -18,11 +23,11 @@ from ..compute.sampling import Normalization
 from ..compute.training import logits_of
 from ..data.grouped import GroupedImages
 from .learning import evaluation_recipe, train_network
-from .metrics import Report, report_of
+from .metrics import Report, cells_where, listed, report_of
 from ..sets.distilled import Distilled
-from ..support.checks import whole
+from ..support.checks import whole_number
 
-# %% ../../nbs/lib/evaluation/scoring.ipynb #86be0db8
+# %% ../../nbs/lib/evaluation/scoring.ipynb #4a38cbc6
 def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np.ndarray:
     if not isinstance(train, Distilled | GroupedImages) or not len(train):
         raise ValueError(
@@ -34,17 +39,48 @@ def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np
         raise ValueError("Every group in test was inferred, so fairness cannot be measured. Give it labelled images.")
     if test.images.shape[1:] != train.images.shape[1:]:
         raise ValueError(
-            f"Test images must have shape {list(train.images.shape[1:])}, not {list(test.images.shape[1:])}."
+            f"Test images must have shape {list(train.images.shape[1:])}, not {list(test.images.shape[1:])}. "
+            "Read both sets with the same size= and channels=."
         )
     position = {name: index for index, name in enumerate(train.class_names)}
     used = [test.class_names[label] for label in test.labels.unique().tolist()]
     if unknown := [name for name in used if name not in position]:
         raise ValueError(
-            f"The test set has the class {unknown[0]!r}, which training lacks. Accepted: {train.class_names[:30]}."
+            f"The test set has the class {unknown[0]!r}, which training lacks. Accepted: {train.class_names[:30]}. "
+            "If one set has numbers for its classes, name them with class_names=."
         )
     return np.array([position.get(name, -1) for name in test.class_names])[test.labels.numpy()]
 
+# %% ../../nbs/lib/evaluation/scoring.ipynb #49269c4d
+def _training_counts(train: Distilled | GroupedImages) -> pd.DataFrame:
+    """Class by group. It has no column if `train` was saved without them."""
+    if isinstance(train, GroupedImages):
+        return train.counts()
+    return pd.DataFrame(getattr(train, "group_counts", None) or {}, train.class_names)
 
+
+def _mismatches(train: Distilled | GroupedImages, test: GroupedImages, tested: pd.DataFrame) -> Iterator[str]:
+    """`tested` counts the test images of each class and known group."""
+    trained = _training_counts(train) > 0
+    for what, ours, theirs in (
+        ("class", train.class_names, test.class_names),
+        ("group", list(trained), test.group_names),
+    ):
+        if ours and set(ours) != set(theirs) and all(name.isdigit() for name in (*ours, *theirs)):
+            yield (
+                f"training has the {what} numbers {listed(ours)} and the test set has {listed(theirs)}, so if each "
+                f"numbered its own they do not match (name them with {what}_names=)"
+            )
+    if len(trained.columns) and not set(trained) & set(tested):
+        yield f"the test set has none of the groups of the training data: {listed(list(trained))}"
+        return
+    seen = tested.reindex_like(trained) > 0
+    if groups := list(trained.columns[trained.any() & ~seen.any()]):
+        yield f"groups of the training data with no test image: {listed(groups)}"
+    if cells := cells_where((trained & ~seen).drop(columns=groups)):
+        yield f"cells of the training data with no test image: {listed(cells)}"
+
+# %% ../../nbs/lib/evaluation/scoring.ipynb #a09f1291
 def score(model: nn.Module, runtime: Runtime, train: Distilled | GroupedImages, test: GroupedImages) -> Report:
     """The report of a network that was trained on `train`."""
     labels = _labels_by_name(train, test)
@@ -53,9 +89,10 @@ def score(model: nn.Module, runtime: Runtime, train: Distilled | GroupedImages, 
     if not torch.isfinite(logits).all():
         raise FloatingPointError("The evaluation network stopped being finite. Lower eval_lr.")
     correct, groups = logits.argmax(1).cpu().numpy() == labels, test.groups.masked_fill(test.inferred, -1).numpy()
-    return report_of(labels, correct, groups, train.class_names, test.group_names, test.attributes)
+    report = report_of(labels, correct, groups, train.class_names, test.group_names, test.attributes)
+    return replace(report, mismatches=tuple(_mismatches(train, test, report.counts)))
 
-
+# %% ../../nbs/lib/evaluation/scoring.ipynb #9f14b5e0
 def evaluate(
     small: Distilled | GroupedImages,
     test: GroupedImages,
@@ -66,11 +103,45 @@ def evaluate(
     device: Device = None,
     **overrides: Any,
 ) -> Report:
-    """Train a fresh `network` on `small` and score it on `test`.
+    """Train a fresh network on a distilled set, and score it on real test images.
 
-    Training follows `small.recipe`, or else `profile`. The recipe's `eval_` fields, `precision` and `compile` may be
-    given to override it. `small` may also be real images, for a baseline.
+    Parameters
+    ----------
+    small : Distilled or GroupedImages
+        What the network learns from. Real images give a baseline.
+    test : GroupedImages
+        Its classes are matched to those of `small` by name.
+    network : str or callable, default "convnet"
+        The name of an architecture, or a function that builds one.
+    seed : int, default 0
+    profile : str, optional
+        Train as this profile says, in place of `small.recipe`.
+    device : str or torch.device, optional
+        By default, the best that is there.
+    **overrides
+        The recipe's `eval_` fields, `precision` and `compile`.
+
+    Returns
+    -------
+    Report
+
+    Warns
+    -----
+    UserWarning
+        If no gap can be measured, or the test set lacks a group or a cell of the training data.
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> data = cobra.GroupedImages(torch.rand(80, 3, 8, 8), [0, 1] * 40, list("aabb") * 20)
+    >>> cobra.evaluate(cobra.distill(data, ipc=1, profile="smoke"), data)
+    accuracy ..., EOD ...
     """
     _labels_by_name(small, test)
     recipe = evaluation_recipe(small, profile, overrides)
-    return score(*train_network(small, recipe, network, whole("seed", seed, 0), device, len(test)), small, test)
+    report = score(
+        *train_network(small, recipe, network, whole_number("seed", seed, 0), device, len(test)), small, test
+    )
+    if report.mismatches or math.isnan(report.eod):  # a program may read report.eod and never print the rest
+        warnings.warn(f"This report is incomplete: {'; '.join(report.caveats)}.", stacklevel=2)
+    return report

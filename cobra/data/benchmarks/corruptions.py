@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['to_grey', 'corrupted']
 
-# %% ../../../nbs/lib/data/benchmarks/corruptions.ipynb #c46fbdca
+# %% ../../../nbs/lib/data/benchmarks/corruptions.ipynb #df15e3a4
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
 from ..arrays import chunks
-from ...support.checks import whole
+from ...support.checks import whole_number
 
 # %% ../../../nbs/lib/data/benchmarks/corruptions.ipynb #2a6cf246
 def to_grey(images: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def _draw_line(images: np.ndarray, ends: tuple[int, int, int, int], width: int, 
 def _noisy(images: np.ndarray, mean: float, std: float, random: np.random.RandomState) -> np.ndarray:
     return (images + random.normal(mean, std, images.shape).astype(np.int16)).clip(0, 255).astype(np.uint8)
 
-# %% ../../../nbs/lib/data/benchmarks/corruptions.ipynb #abb3f0e3
+# %% ../../../nbs/lib/data/benchmarks/corruptions.ipynb #c6170c61
 def _climb(images: np.ndarray, gap: int, random: np.random.RandomState) -> np.ndarray:
     height, width = images.shape[2:]
     if gap >= 1:
@@ -52,7 +52,7 @@ def _climb(images: np.ndarray, gap: int, random: np.random.RandomState) -> np.nd
 
 def corrupted(images: Tensor, gap: int, random: np.random.RandomState) -> Tensor:
     """A copy of uint8 `images` [N, 3, H, W] at `gap` 0 to 4."""
-    gap, result = whole("gap", gap, 0, 4), images.numpy().copy()
+    gap, result = whole_number("gap", gap, 0, 4), images.numpy().copy()
     if images.shape[1] != 3 or (gap == 4 and images.shape[2] != images.shape[3]):
         raise ValueError(f"Corruption needs RGB images, and square ones at gap 4, not {list(images.shape[1:])}.")
     for part in chunks(result):

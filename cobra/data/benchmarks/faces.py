@@ -45,7 +45,7 @@ def _test_mask(cells: np.ndarray, folder: Path) -> np.ndarray:
         held[chooser.sample(members, 100)] = True
     return held
 
-# %% ../../../nbs/lib/data/benchmarks/faces.ipynb #56726c39
+# %% ../../../nbs/lib/data/benchmarks/faces.ipynb #438cf532
 def _decode(name: str, folder: Path, files: list[str], bicubic: bool) -> torch.Tensor:
     prepare = Preparation(64, 3, "stretch", bicubic)
     return torch.from_numpy(cached(name, folder, files, lambda: read_images(files, prepare).numpy()))
@@ -66,9 +66,11 @@ def utkface(root: Path, group: Sequence[str] = ("race",)) -> tuple[GroupedImages
     """UTKFace's train and test set, at 64 pixels. The split is the same for every `group`."""
     advice = (
         "Expected one flat folder of images named <age>_<gender>_<race>_<stamp>.jpg. It cannot be downloaded for you."
-        "\nGet the aligned and cropped faces from https://susanqq.github.io/UTKFace/."
+        "\nGet the aligned and cropped faces from https://susanqq.github.io/UTKFace/, or unpack the copy at "
+        "https://www.kaggle.com/datasets/jangedoo/utkface-new."
     )
-    places = ["UTKFace", "UTKFace/UTKFace", "utkface_aligned_cropped/UTKFace", "."]
+    places = ["UTKFace", "UTKFace/UTKFace", "utkface-new/UTKFace", "archive/UTKFace"]
+    places += ["utkface_aligned_cropped/UTKFace", "."]
     folder = locate("UTKFace", root, places, lambda place: any(map(_age_and_race, os.listdir(place))), advice)
     files = [file for file in image_files(folder, nested=False) if _age_and_race(os.path.basename(file))]
     cells = np.array([_age_and_race(os.path.basename(file)) for file in files]).reshape(-1, 2)

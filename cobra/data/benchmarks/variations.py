@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['with_skew', 'corrupt', 'semantic_gap', 'fewer_groups', 'noisy_groups', 'hidden_groups']
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #40be1125
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #ca92e711
 import numpy as np
 import torch
 
 from .corruptions import corrupted
 from ..draws import ranks, seeded
 from ..grouped import GroupedImages
-from ...support.checks import number, one_of, whole
+from ...support.checks import number, one_of, whole_number
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #31ddb612
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #b876114c
 def _quota(counts: np.ndarray, skew: float) -> np.ndarray:
     """How many images each group of one class keeps."""
     largest = counts.argmax()
@@ -28,31 +28,96 @@ def _quota(counts: np.ndarray, skew: float) -> np.ndarray:
 
 
 def with_skew(data: GroupedImages, skew: float, seed: int = 0) -> GroupedImages:
-    """A subset in which each class's largest group has the share `skew`. A class with one group stays as it is."""
+    """Drop images until each class's largest group has the share `skew`.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    skew : float
+        The share, from 1 / groups to 1. A class with one group stays as it is.
+    seed : int, default 0
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import with_skew
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> with_skew(data, 0.5).groups.tolist()
+    [0, 0, 1, 1]
+    """
     skew = number("skew", skew, 1 / len(data.group_names), 1)
     quotas = np.concatenate([_quota(counts, skew) for counts in data.counts().to_numpy()])
     cells = (data.labels * len(data.group_names) + data.groups).numpy()
     return data.subset(ranks(cells, seeded(seed).permutation(len(data))) < quotas[cells])
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #691c9bc0
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #b95957e4
 def _members(data: GroupedImages, group: str | int) -> torch.Tensor:
     if isinstance(group, str):
         one_of("group", group, data.group_names)
         group = data.group_names.index(group)
-    return data.groups == whole("group", group, 0, len(data.group_names) - 1)
+    return data.groups == whole_number("group", group, 0, len(data.group_names) - 1)
 
 
 def corrupt(data: GroupedImages, gap: int, group: str | int = 0, seed: int = 0) -> GroupedImages:
-    """`data` with the images of `group` (a name or an index) corrupted, from `gap` 0 (not at all) to 4."""
+    """Corrupt the images of one group.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    gap : int
+        From 0, not at all, to 4.
+    group : str or int, default 0
+        A name or an index.
+    seed : int, default 0
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import corrupt
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> corrupt(data, 4, group="b").images[:6].equal(data.images[:6])
+    True
+    """
     members, images = _members(data, group), data.images.clone()
     images[members] = corrupted(images[members], gap, seeded(seed))
     return data.replace(images=images)
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #f86c7797
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #01a0f1a8
 def semantic_gap(
     data: GroupedImages, gap: float, group: str | int = 0, offset: tuple[float, ...] = (12, -4, -11)
 ) -> GroupedImages:
-    """`data` with `gap * offset` added to the channels of `group`'s images, clipped to 0-255."""
+    """Shift the colour of one group's images.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    gap : float
+        How many times `offset` is added. The result is clipped to 0-255.
+    group : str or int, default 0
+        A name or an index.
+    offset : tuple of float
+        A step for each channel, on the 0-255 scale.
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import semantic_gap
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> semantic_gap(data, 2).images[0, :, 0, 0].tolist()
+    [24, 0, 0]
+    """
     gap, members, images = number("gap", gap), _members(data, group), data.images.clone()
     if np.shape(offset) != (images.shape[1],):
         raise ValueError(f"offset must hold one number for each of the {images.shape[1]} channel(s), not {offset!r}.")
@@ -61,19 +126,58 @@ def semantic_gap(
         images[members, channel] = torch.from_numpy(shifted[images[members, channel].numpy()])
     return data.replace(images=images)
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #ba7cb86e
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #0eadacaf
 def fewer_groups(data: GroupedImages, count: int) -> GroupedImages:
-    """`data` with neighbouring groups merged into `count` groups."""
+    """Merge neighbouring groups.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    count : int
+        How many groups remain.
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import fewer_groups
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> fewer_groups(data, 1).group_names
+    ['a+b']
+    """
     before = len(data.group_names)
-    merged = np.arange(before) * whole("count", count, 1, before) // before
+    merged = np.arange(before) * whole_number("count", count, 1, before) // before
     names = ["+".join(name for name, to in zip(data.group_names, merged) if to == group) for group in range(count)]
     fewer = data.replace(groups=merged[data.groups.numpy()], group_names=names)
     fewer.inferred = data.inferred
     return fewer
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #1162d812
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #527fb615
 def noisy_groups(data: GroupedImages, fraction: float, seed: int = 0) -> GroupedImages:
-    """`data` with `fraction` of the images moved to a wrong group, drawn uniformly."""
+    """Move some images to a wrong group, drawn uniformly.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    fraction : float
+        The share of the images to move, from 0 to 1.
+    seed : int, default 0
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import noisy_groups
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> int((noisy_groups(data, 0.25).groups != data.groups).sum())
+    2
+    """
     random, groups, count = seeded(seed), data.groups.numpy().copy(), len(data.group_names)
     wrong = random.permutation(len(data))[: round(number("fraction", fraction, 0, 1) * len(data))]
     if len(wrong) and count == 1:
@@ -81,7 +185,7 @@ def noisy_groups(data: GroupedImages, fraction: float, seed: int = 0) -> Grouped
     groups[wrong] = (groups[wrong] + random.randint(1, count, len(wrong))) % count
     return data.replace(groups=groups)
 
-# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #4d6a55e9
+# %% ../../../nbs/lib/data/benchmarks/variations.ipynb #10ef4a34
 def _clusters(data: GroupedImages, count: int, random: np.random.RandomState) -> np.ndarray:
     try:
         from sklearn.cluster import KMeans
@@ -93,9 +197,33 @@ def _clusters(data: GroupedImages, count: int, random: np.random.RandomState) ->
 
 
 def hidden_groups(data: GroupedImages, known: float, clusters: int | None = None, seed: int = 0) -> GroupedImages:
-    """`data` with only the share `known` of its group labels kept, and the rest filled in by k-means."""
+    """Keep only some group labels, and fill in the rest by k-means. It needs scikit-learn.
+
+    Parameters
+    ----------
+    data : GroupedImages
+    known : float
+        The share of the group labels to keep, up to 1.
+    clusters : int, optional
+        By default, one for each group.
+    seed : int, default 0
+
+    Returns
+    -------
+    GroupedImages
+
+    Examples
+    --------
+    >>> import cobra, torch
+    >>> from cobra.data.benchmarks.variations import hidden_groups
+    >>> data = cobra.GroupedImages(torch.zeros(8, 3, 8, 8), [0] * 8, list("aaaaaabb"))
+    >>> hidden_groups(data, known=0.75, clusters=1).group_names
+    ['a', 'b']
+    """
     random, groups = seeded(seed), data.groups.numpy()
-    count = min(len(data.group_names), len(data)) if clusters is None else whole("clusters", clusters, 1, len(data))
+    count = (
+        min(len(data.group_names), len(data)) if clusters is None else whole_number("clusters", clusters, 1, len(data))
+    )
     seen = random.permutation(len(data)) < round(number("known", known, 0, 1) * len(data))
     if not seen.any():
         raise ValueError(f"known={known:g} keeps none of the {len(data):,} group labels. At least one is needed.")

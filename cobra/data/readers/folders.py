@@ -5,17 +5,19 @@
 # %% auto #0
 __all__ = ['image_files', 'list_folder']
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #ee8fb45c
+# %% ../../../nbs/lib/data/readers/folders.ipynb #ddeebfa5
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #94ed736a
+# %% ../../../nbs/lib/data/readers/folders.ipynb #66a01d92
 _COMMON = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
-_IMAGES = (*_COMMON, ".jpe", ".jfif", ".pbm", ".pgm", ".ppm", ".pnm", ".jp2", ".avif")
-_NOTES = (".txt", ".md", ".csv", ".tsv", ".json", ".xml", ".yaml", ".yml", ".xlsx", ".db", ".ini", ".xmp", ".aae")
+IMAGE_ENDINGS = (*_COMMON, ".jpe", ".jfif", ".pbm", ".pgm", ".ppm", ".pnm", ".jp2", ".avif")
+_TABLES = (".txt", ".csv", ".tsv", ".json", ".jsonl", ".xlsx")
+_NOTES = (*_TABLES, ".md", ".xml", ".yaml", ".yml", ".db", ".ini", ".xmp", ".aae")
 _LITTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r", "readme", "license"}
 
 
@@ -32,24 +34,30 @@ def _walk(folder: str, nested: bool, above: tuple[str, ...] = ()) -> Iterator[st
         elif not entry.name.lower().endswith(_NOTES):
             yield entry.path
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #8e3f5ddc
+# %% ../../../nbs/lib/data/readers/folders.ipynb #c9b6c7c6
 def image_files(folder: Path, nested: bool = True) -> list[str]:
     """The image files in `folder` and, if `nested`, in its subfolders, in the order of their names."""
     files = list(_walk(str(folder), nested))
-    if others := [file for file in files if not file.lower().endswith(_IMAGES)]:
+    if others := [file for file in files if not file.lower().endswith(IMAGE_ENDINGS)]:
         warnings.warn(
-            f"Skipped {len(others):,} file(s), such as {others[0]}. Images must end in one of {' '.join(_IMAGES)}.",
+            f"Skipped {len(others):,} file(s), such as {others[0]}. Images end in one of {' '.join(IMAGE_ENDINGS)}.",
             stacklevel=2,
         )
-    return [file for file in files if file.lower().endswith(_IMAGES)]
+    return [file for file in files if file.lower().endswith(IMAGE_ENDINGS)]
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #0427a16a
-_SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation"}
+# %% ../../../nbs/lib/data/readers/folders.ipynb #2608756f
+SPLIT_NAMES = {"train", "training", "test", "testing", "val", "valid", "validation"}
 
 
+def as_path(what: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"{what} must be a path, not a {type(value).__name__}.")
+    return Path(value).expanduser()
+
+# %% ../../../nbs/lib/data/readers/folders.ipynb #8c9a390e
 def list_folder(folder: str | os.PathLike[str]) -> tuple[list[str], list[str], list[str]]:
     """The paths, classes and groups of the images in `folder/<class>/<group>/`."""
-    root, layout = Path(folder).expanduser().absolute(), "Expected <folder>/<class>/<group>/<image>."
+    root, layout = as_path("folder", folder).absolute(), "Expected <folder>/<class>/<group>/<image>."
     if not root.is_dir():
         raise FileNotFoundError(f"There is no folder {root}. {layout}")
     if not (files := image_files(root)):
@@ -57,9 +65,9 @@ def list_folder(folder: str | os.PathLike[str]) -> tuple[list[str], list[str], l
     labels, groups, start = [], [], len(os.path.join(root, ""))
     for file in files:
         if len(parts := file[start:].split(os.sep)) < 3:
-            raise ValueError(f"{file} is not in a group's folder. {layout} For other layouts, use from_csv.")
+            raise ValueError(f"{file} is not in a group's folder. {layout} If a table lists it, use from_csv.")
         labels.append(sys.intern(parts[0]))
         groups.append(sys.intern(parts[1]))
-    if (top := {label.lower() for label in labels}) <= _SPLITS and top & {"train", "training"}:
+    if (top := {label.lower() for label in labels}) <= SPLIT_NAMES and top & {"train", "training"}:
         raise ValueError(f"{root} holds splits, not classes. Read each alone, as in {root / labels[0]}. {layout}")
     return files, labels, groups
