@@ -232,4 +232,5 @@ def test_utkface_as_kaggle_s_copy_unpacks(unpacked, tmp_path):
         Path(unpacked, folder).mkdir(parents=True)
         for name in names if folder == "UTKFace" else names[:3]:
             Path(unpacked, folder, name).hardlink_to("face")
-    assert [len(part) for part in cobra.load("utkface", tmp_path)] == [12, 1200]
+    with pytest.warns(UserWarning, match="but the paper's has"):
+        assert [len(part) for part in cobra.load("utkface", tmp_path)] == [12, 1200]

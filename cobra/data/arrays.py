@@ -97,7 +97,7 @@ def stack(
     levels.warn_if_dark()
     return torch.from_numpy(result)
 
-# %% ../../nbs/lib/data/arrays.ipynb #d0a95696
+# %% ../../nbs/lib/data/arrays.ipynb #ade492b6
 def chunks(images: Any) -> Iterator[slice]:
     """Slices that cut `images` into pieces of a few million values."""
     step = max(1, _CHUNK // math.prod(images.shape[1:]))
@@ -106,7 +106,11 @@ def chunks(images: Any) -> Iterator[slice]:
 
 def as_images(images: Any, bits: int | None = None) -> Tensor:
     """A tensor, an array or a list of images, as contiguous uint8 [N, channels, H, W] on the CPU."""
-    if isinstance(images, str | Mapping | pd.DataFrame) or not hasattr(images, "__len__") or not np.iterable(images):
+    if (
+        isinstance(images, str | Mapping | pd.DataFrame)
+        or not hasattr(images, "__len__")
+        or getattr(images, "ndim", 1) == 0
+    ):
         raise ValueError("images must be a tensor, an array or a list. Or use from_frame, from_csv or from_folder.")
     levels = Levels(bits)
     if getattr(images, "ndim", 1) == 1 or len(images) == 0:

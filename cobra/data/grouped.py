@@ -65,7 +65,7 @@ def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[flo
         raise ValueError(f"{what} must be one number, or one for each of the {channels} channel(s), not {values!r}.")
     return tuple(number(what, value, low, 1) for value in listed) * (channels // len(listed))
 
-# %% ../../nbs/lib/data/grouped.ipynb #c3f2c767
+# %% ../../nbs/lib/data/grouped.ipynb #fca80f10
 class GroupedImages(Dataset[tuple[Tensor, int, int]]):
     """Images with a class and a sensitive group each. It is a torch Dataset of (image, label, group).
 
@@ -243,8 +243,8 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         <GroupedImages pets: 1 images of 3 x 16 x 16, classes: 1, groups: 1>
         """
         frame = frames.open_table(path, image, label, group, options.get("where"), encoding, split_file)
-        named = {} if isinstance(path, pd.DataFrame) else {"name": Path(path).stem}
-        return cls.from_frame(frame, image, label, group, size, **named | options)
+        options.setdefault("name", "images" if isinstance(path, pd.DataFrame) else Path(path).stem)
+        return cls.from_frame(frame, image, label, group, size, **options)
 
     @classmethod
     def read_splits(
@@ -283,15 +283,16 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         >>> {name: len(part) for name, part in cobra.GroupedImages.read_splits(frame).items()}
         {'0': 2, '2': 1}
         """
+        if not isinstance(by, str | int):
+            raise ValueError(f"by must be the name of one column, not {by!r}.")
         where = frames.checked_where(options.pop("where", None))
         encoding, split_file = options.pop("encoding", None), options.pop("split_file", None)
         frame = frames.open_table(table, image, label, group, {**where, by: ()}, encoding, split_file)
-        return {
-            name: cls.from_frame(
-                frame, image, label, group, size, where={**where, by: name}, **{"name": name} | options
-            )
-            for name in frames.split_names(frame, by, where)
-        }
+        parts = {}
+        for name in frames.split_names(frame, by, where):
+            own: dict[str, Any] = {"name": name, **options, "where": {**where, by: name}}
+            parts[name] = cls.from_frame(frame, image, label, group, size, **own)
+        return parts
 
     @classmethod
     def from_folder(cls, folder: str | os.PathLike[str], size: Size = 32, **options: Any) -> "GroupedImages":
@@ -319,7 +320,8 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         """
         frame = pd.DataFrame(dict(zip(("path", "label", "group"), list_folder(folder))), dtype=object)
         frame.attrs = {"cobra_title": str(folder), "cobra_row": "File"}
-        return cls.from_frame(frame, size=size, **{"name": Path(folder).expanduser().resolve().name} | options)
+        options.setdefault("name", Path(folder).expanduser().resolve().name)
+        return cls.from_frame(frame, size=size, **options)
 
     @classmethod
     def from_dataset(
@@ -376,7 +378,8 @@ class GroupedImages(Dataset[tuple[Tensor, int, int]]):
         images, frame = read_fields(dataset, image, wanted, prepare)
         rows, labels, attributes = frames.select(frame, label, given, where, rules)
         images = images if len(rows) == len(images) else images[rows]
-        data = cls(images, labels, attributes, **{"name": type(dataset).__name__} | rest)
+        rest.setdefault("name", type(dataset).__name__)
+        data = cls(images, labels, attributes, **rest)
         if isinstance(dataset, GroupedImages) and groups is None:
             data.inferred |= dataset.inferred[rows]  # a guess stays a guess
         return data

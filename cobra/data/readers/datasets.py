@@ -100,7 +100,7 @@ def _in_order(values: list[Any], order: list[Any]) -> Any:
 def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1 else value
 
-# %% ../../../nbs/lib/data/readers/datasets.ipynb #23d18332
+# %% ../../../nbs/lib/data/readers/datasets.ipynb #afd45355
 def check_dataset(dataset: Any) -> None:
     if isinstance(dataset, str | os.PathLike | pd.DataFrame):
         raise ValueError(f"dataset is a {type(dataset).__name__}. Use from_folder, from_csv or from_frame.")
@@ -108,7 +108,8 @@ def check_dataset(dataset: Any) -> None:
         raise ValueError(f"dataset holds {list(dataset)[:10]}. Pass one split of it, as in dataset['train'].")
     if isinstance(dataset, DataLoader):
         raise ValueError("dataset is a DataLoader. Pass loader.dataset.")
-    if not isinstance(dataset, Sized) or not (isinstance(dataset, IterableDataset) or hasattr(dataset, "__getitem__")):
+    has_items = isinstance(dataset, IterableDataset) or (hasattr(dataset, "__getitem__") and np.iterable(dataset))
+    if not (has_items and isinstance(dataset, Sized)):
         remedy = "Pass list(dataset)."
         if hasattr(dataset, "features"):  # a list would lose the names of the classes
             remedy = "Load it without streaming, or pass datasets.Dataset.from_list(list(dataset), dataset.features)."

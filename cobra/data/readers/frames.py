@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['read_csv']
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #7143e31f
+# %% ../../../nbs/lib/data/readers/frames.ipynb #875094a1
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -107,11 +107,11 @@ def select(frame: pd.DataFrame, label: Any, groups: list[Any] | dict[str, Any], 
     kept, classes, cleaned = clean(labels, attributes, len(rows), rules, source)
     return rows[kept], classes, cleaned
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #d19984ad
+# %% ../../../nbs/lib/data/readers/frames.ipynb #67ea7176
 def _roots(root: Any, frame: pd.DataFrame) -> list[Path]:
     if root is None:
         return [frame.attrs["cobra_file"].parent if "cobra_file" in frame.attrs else Path()]
-    several = isinstance(root, Iterable) and not isinstance(root, str | bytes)
+    several = np.iterable(root) and not isinstance(root, str | bytes)
     if not (roots := [as_path("root", folder) for folder in (root if several else [root])]):
         raise ValueError("root lists no folder.")
     return roots

@@ -154,10 +154,11 @@ def read_columns(
             raise ValueError(f"{path}, row {table.index[own.index('')]}: {column!r} is empty. Fill or delete the row.")
     return table.index.tolist(), values
 
-# %% ../../../nbs/lib/data/readers/tables.ipynb #331908ae
+# %% ../../../nbs/lib/data/readers/tables.ipynb #955fab97
 def read_split_file(path: Path, images: Sequence[Any], encoding: str | None = None) -> list[str]:
     """The split of each of `images`."""
-    text, splits = read_text(path, encoding), {}
+    text = read_text(path, encoding)
+    splits: dict[str, str] = {}
     sample = "".join(text.splitlines(keepends=True)[:200])
     delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample.splitlines()))
     for number, cells in _rows(text, 0, delimiter, path):

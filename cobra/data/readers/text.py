@@ -42,7 +42,7 @@ def _unmarked(data: bytes, path: Path) -> str:
         warnings.warn(f"{path} was read as cp1252. If {sample!r} looks wrong, pass encoding=.", stacklevel=2)
         return text
 
-# %% ../../../nbs/lib/data/readers/text.ipynb #57d43c3c
+# %% ../../../nbs/lib/data/readers/text.ipynb #babad28e
 _INVISIBLE = re.compile(r"[\ufeff\u200b\x00\x1a]|\x1b\[[0-9;]*m")
 
 
@@ -54,8 +54,8 @@ def read_text(path: Path, encoding: str | None) -> str:
         remedy = "Unpack it, or read it with pandas and pass the result to from_frame."
         raise ValueError(f"{path} is a workbook, an archive or a Parquet file. {remedy}")
     try:
-        chosen = encoding or _marked(data)
-        return _INVISIBLE.sub("", data.decode(chosen) if chosen else _unmarked(data, path))
+        chosen = _marked(data) if encoding is None else encoding
+        return _INVISIBLE.sub("", _unmarked(data, path) if chosen is None else data.decode(chosen))
     except (LookupError, TypeError):
         raise ValueError(f"Unknown encoding {encoding!r}. Accepted: Python's codecs, such as 'cp1251'.") from None
     except UnicodeDecodeError as error:
