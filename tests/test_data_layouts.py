@@ -66,9 +66,13 @@ def test_celeba_s_second_file_is_checked(celeba):
 
     with pytest.warns(UserWarning, match="list_eval_partition.txt are pooled.*split_file="):
         assert len(read()) == 5
-    write("kaggle.csv", "image_id,partition\n" + "".join(f"00000{n}.jpg,{n % 2}\n" for n in range(5, 0, -1)))
-    assert rows_of(read(split_file="kaggle.csv", where={"split": 0})) == [(2, "1", "-1"), (4, "1", "-1")]
-    for text, message in [("000001.jpg 0\n", "no split for '000002.jpg'"), ("a 0\na 1\n", "row 2: a is in the splits")]:
+    for head, row in [("image_id,partition", "{0},{1}"), ("part;file", "{1};{0}"), ("n,id,split", "7,{0},{1}")]:
+        write("other.csv", "\n".join([head, *(row.format(f"00000{n}.jpg", n % 2) for n in range(5, 0, -1))]))
+        assert rows_of(read(split_file="other.csv", where={"split": 0})) == [(2, "1", "-1"), (4, "1", "-1")]
+    for text, message in [
+        ("000001.jpg 0\n", "no split for '000002.jpg'"),
+        ("000001.jpg 0\n000001.jpg 1\n", "row 2: 000001.jpg is in the splits"),
+    ]:
         write("bad.txt", text)
         with pytest.raises(ValueError, match=message):
             read(split_file="bad.txt")

@@ -116,6 +116,11 @@ def test_look_alikes_get_a_warning(load):
         load([0, 0], ["male", "male."])
 
 
+def test_a_word_among_numbers_gets_a_warning(load):
+    with pytest.warns(UserWarning, match=r"\['\(1\)'\] stand among numbers"):
+        load([0, 1, "(1)"], [0, 0, 0])
+
+
 def test_a_pil_image_looks_as_in_a_viewer(load):
     turned = Image.fromarray(np.array([[10, 20], [30, 40]], np.uint8))
     turned.getexif()[0x0112] = 6  # to be shown turned clockwise
@@ -182,6 +187,13 @@ def test_splits_are_never_pooled_in_silence(table, column, train, test):
     for source in (frame, "list.csv"):
         parts = GroupedImages.read_splits(source, by=column)
         assert sorted(part.images[:, 0, 0, 0].tolist() for part in parts.values()) == [[0, 2, 3], [1]]
+
+
+@pytest.mark.parametrize("slip", ["Train", "train.", "#N/A"])
+def test_a_filter_does_not_lose_slips_in_silence(table, slip):
+    with pytest.warns(UserWarning, match="leaves out the rows whose 'split'") as caught:
+        assert len(GroupedImages.from_frame(table.assign(split=["train"] * 3 + [slip]), where={"split": "train"})) == 3
+    assert caught[0].filename == __file__
 
 
 def test_rows_that_are_left_out_need_no_file_and_no_label(table):

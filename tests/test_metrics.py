@@ -118,7 +118,7 @@ def blank(labels, groups):
         (("aaa", "012"), ("aa", "01"), "group numbers 0, 1, 2 and the test set has 0, 1,"),
     ],
 )
-@pytest.mark.parametrize("distilled", [False])
+@pytest.mark.parametrize("distilled", [False, True])
 def test_a_report_says_what_the_test_set_lacks(train, test, caveat, distilled, tmp_path):
     small = blank(*train)
     if distilled:

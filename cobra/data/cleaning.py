@@ -5,10 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/data/cleaning.ipynb #2dcc6a2a
-import re
-import unicodedata
-import warnings
+# %% ../../nbs/lib/data/cleaning.ipynb #108f4350
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -19,6 +16,7 @@ import pandas as pd
 from torch import Tensor
 
 from cobra.data.attributes import attributes_of, has_attributes
+from cobra.data.doubts import doubts, warn
 from cobra.data.names import categorical, encode, index_into, recode
 from cobra.data.spelling import as_number, column_key, plain_integer, spelling, spellings
 from cobra.support.checks import one_of
@@ -98,46 +96,7 @@ def _refuse_fractions(column: _Column, is_text: bool) -> None:
             f"of your choice, as in bins={{{column.key!r}: [0, 40, 60, 100]}}. If they are names, give them as strings."
         )
 
-# %% ../../nbs/lib/data/cleaning.ipynb #ca4bd961
-_LIKELY_MISSING = re.compile(
-    r"(?i)[#<]?n[/.]?a[.>]?|nan|none|null|\\n|[-?.\u2013\u2014]+|-99+|unk(nown)?\b.*|missing|declined|refused"
-    r"|(un|not[ _])(known|reported|specified|available|disclosed|recorded|stated|label+ed)"
-)
-_STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
-_FEW_GROUPS = 12
-
-
-def _likely_missing(names: list[str]) -> list[str]:
-    likely = [name for name in names if _LIKELY_MISSING.fullmatch(name.strip())]
-    if "0" in names and [name for name in names if name.startswith("-") and name not in likely] == ["-1"]:
-        likely.append("-1")  # beside 0 and 1 it means "unsure", and beside 1 alone it means "no"
-    return likely
-
-
-def _look_alikes(names: list[str]) -> Iterable[tuple[str, str]]:
-    """Pairs that differ only in case, spacing, the style of a quote, a final full stop or a number's spelling."""
-    first: dict[str, str] = {}
-    for name in names:
-        bare = "".join(unicodedata.normalize("NFKC", spelling(name)).casefold().translate(_STRAIGHT).split())
-        if (twin := first.setdefault(bare.rstrip("."), name)) != name:
-            yield twin, name
-
-# %% ../../nbs/lib/data/cleaning.ipynb #e8eecff9
-def _doubts(column: _Column, names: list[str]) -> Iterable[str]:
-    if (column.missing is None or spellings(column.missing)) and (likely := _likely_missing(names)):
-        yield f"{likely} count as names. If they mean no value, pass missing={likely}; if not, pass missing=[]."
-    for twin, name in _look_alikes(names):
-        yield f"both {twin!r} and {name!r} occur. They count as two."
-    numbers = [number for number in map(as_number, names) if not np.isnan(number)]
-    if any(number % 1 for number in numbers) or (column.is_group and len(numbers) > _FEW_GROUPS):
-        yield (
-            f"{len(numbers):,} numbers each count as a name. To cut a quantity into ranges, pass edges, as in "
-            f"bins={{{column.key!r}: [0, 40, 60, 100]}}."
-        )
-    elif column.is_group and len(names) > max(_FEW_GROUPS, len(column.values) / 2):
-        yield f"{len(column.values):,} images fall into {len(names):,} groups. Is this a column of ids?"
-
-
+# %% ../../nbs/lib/data/cleaning.ipynb #701cbcbf
 def _named(column: _Column, is_text: bool) -> Named:
     if column.bins is not None:
         column.values = _binned(column)
@@ -147,11 +106,12 @@ def _named(column: _Column, is_text: bool) -> Named:
     if column.names is not None:
         return Named(*index_into(column.values, column.names, column.title, allow_missing=True))
     named = Named(*encode(column.values, column.title, allow_missing=True))
-    for doubt in islice(_doubts(column, named.names), 5):
-        warnings.warn(f"In {column.title}, {doubt}", stacklevel=2)
+    ask_missing = column.missing is None or bool(spellings(column.missing))
+    for doubt in islice(doubts(named.names, column.key, len(column.values), column.is_group, ask_missing), 5):
+        warn(f"In {column.title}, {doubt}")
     return named
 
-# %% ../../nbs/lib/data/cleaning.ipynb #2942a724
+# %% ../../nbs/lib/data/cleaning.ipynb #78c10897
 def _gap_error(column: _Column, rules: Rules, source: Source | None) -> ValueError:
     gaps = np.flatnonzero(column.values.isna())
     problem = f"{column.title} has {len(gaps):,} missing or empty value(s), the first at position {gaps[0]}."
@@ -177,7 +137,7 @@ def _complete_rows(columns: list[_Column], rules: Rules, source: Source | None) 
     causes = ", ".join(f"{column.values.isna().sum():,} lack {column.title}" for column in holed)
     if gaps.all():
         raise ValueError(f"No row is left of {len(gaps):,}: {causes}.")
-    warnings.warn(f"Dropped {gaps.sum():,} of {len(gaps):,} rows: {causes}.", stacklevel=2)
+    warn(f"Dropped {gaps.sum():,} of {len(gaps):,} rows: {causes}.")
     return np.flatnonzero(~gaps)
 
 # %% ../../nbs/lib/data/cleaning.ipynb #e8ac8c8c

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/data/pixels.ipynb #16ca58eb
-import warnings
+# %% ../../nbs/lib/data/pixels.ipynb #f6478704
 from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
+from cobra.data.doubts import warn
 from cobra.support.checks import whole_number
 
-# %% ../../nbs/lib/data/pixels.ipynb #6a2f8b7f
+# %% ../../nbs/lib/data/pixels.ipynb #deed4503
 class Levels:
     """Scales the images of one dataset to uint8. Integers wider than a byte hold `bits` bits."""
 
@@ -47,10 +47,9 @@ class Levels:
         dark = sum(0 < peak <= 1 / 16 for peak in self.peaks)
         if dark > len(self.peaks) / 100:
             bits = round(max(self.peaks) * 65535).bit_length()
-            warnings.warn(
+            warn(
                 f"{dark:,} image(s) come out nearly black, as 12-bit scans do when they are read as 16-bit. Pass their "
-                f"true depth as bits= (the brightest image needs bits={bits}). Floats must reach 1 for white.",
-                stacklevel=2,
+                f"true depth as bits= (the brightest image needs bits={bits}). Floats must reach 1 for white."
             )
 
 # %% ../../nbs/lib/data/pixels.ipynb #d59e307d

@@ -51,12 +51,12 @@ def _labels_by_name(train: Distilled | GroupedImages, test: GroupedImages) -> np
         )
     return np.array([position.get(name, -1) for name in test.class_names])[test.labels.numpy()]
 
-# %% ../../nbs/lib/evaluation/scoring.ipynb #49269c4d
+# %% ../../nbs/lib/evaluation/scoring.ipynb #c3ebfc03
 def _training_counts(train: Distilled | GroupedImages) -> pd.DataFrame:
     """Class by group. It has no column if `train` was saved without them."""
     if isinstance(train, GroupedImages):
         return train.counts()
-    return pd.DataFrame(getattr(train, "group_counts", None) or {}, train.class_names)
+    return pd.DataFrame(train.group_counts or {}, train.class_names)
 
 
 def _mismatches(train: Distilled | GroupedImages, test: GroupedImages, tested: pd.DataFrame) -> Iterator[str]:

@@ -15,7 +15,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/lib/support/moved.ipynb #abcf0747
+# %% ../../nbs/lib/support/moved.ipynb #ab3291c0
 MOVED = {
     "api": "distillation.api",
     "augment": "compute.augment",
@@ -31,7 +31,8 @@ MOVED = {
     "data.folders": "data.readers.folders",
     "data.mnist": "data.benchmarks.mnist",
     "data.photos": "data.readers.photos",
-    "data.readers": "data.readers.collections",
+    "data.readers": "data.readers.frames",
+    "data.readers.read_dataset": "data.readers.datasets.read_dataset",
     "data.sources": "data.benchmarks.sources",
     "data.tables": "data.readers.tables",
     "data.variations": "data.benchmarks.variations",

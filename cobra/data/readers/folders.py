@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['image_files', 'list_folder']
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #ddeebfa5
+# %% ../../../nbs/lib/data/readers/folders.ipynb #9dac103e
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from ..doubts import warn
 
 # %% ../../../nbs/lib/data/readers/folders.ipynb #66a01d92
 _COMMON = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
@@ -34,15 +35,12 @@ def _walk(folder: str, nested: bool, above: tuple[str, ...] = ()) -> Iterator[st
         elif not entry.name.lower().endswith(_NOTES):
             yield entry.path
 
-# %% ../../../nbs/lib/data/readers/folders.ipynb #c9b6c7c6
+# %% ../../../nbs/lib/data/readers/folders.ipynb #7b225f12
 def image_files(folder: Path, nested: bool = True) -> list[str]:
     """The image files in `folder` and, if `nested`, in its subfolders, in the order of their names."""
     files = list(_walk(str(folder), nested))
     if others := [file for file in files if not file.lower().endswith(IMAGE_ENDINGS)]:
-        warnings.warn(
-            f"Skipped {len(others):,} file(s), such as {others[0]}. Images end in one of {' '.join(IMAGE_ENDINGS)}.",
-            stacklevel=2,
-        )
+        warn(f"Skipped {len(others):,} file(s), such as {others[0]}. Images end in one of {' '.join(IMAGE_ENDINGS)}.")
     return [file for file in files if file.lower().endswith(IMAGE_ENDINGS)]
 
 # %% ../../../nbs/lib/data/readers/folders.ipynb #2608756f

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['read_csv']
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #875094a1
+# %% ../../../nbs/lib/data/readers/frames.ipynb #812874b8
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
@@ -18,6 +17,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..cleaning import Cleaned, Rules, Source, clean
+from ..doubts import bare, likely_missing, warn
 from ..names import categorical, encode, recode
 from .folders import as_path
 from .paths import find_images
@@ -25,7 +25,7 @@ from .photos import Preparation, read_images
 from .tables import find_column, looks_like_split, read_split_file, read_table
 from ..spelling import column_key, spelling, spellings
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #57807c97
+# %% ../../../nbs/lib/data/readers/frames.ipynb #96feb812
 def _title(frame: pd.DataFrame) -> str:
     return str(frame.attrs.get("cobra_file", frame.attrs.get("cobra_title", "The DataFrame")))
 
@@ -59,6 +59,13 @@ def _matching_rows(frame: pd.DataFrame, where: Any) -> np.ndarray:
         if absent := [value for value in wanted if value not in values.categories]:
             held = sorted(values.categories)[:20]
             raise ValueError(f"{_title(frame)} has no row where {column!r} is {absent[0]!r}. It holds {held}.")
+        others = [value for value in values.categories if value not in wanted]
+        alike = set(map(bare, wanted))
+        unclear = [value for value in others if bare(value) in alike]
+        if looks_like_split(column, wanted[0] if wanted else None):
+            unclear += likely_missing(others)
+        if unclear:
+            warn(f"In {_title(frame)}, where= leaves out the rows whose {column!r} is in {unclear}. Are these slips?")
         chosen &= values.isin(wanted)
     if not chosen.any():
         raise ValueError(f"{_title(frame)} has no rows" + (f" that meet all of where={where}." if where else "."))
@@ -70,16 +77,15 @@ def split_names(frame: pd.DataFrame, by: Any, where: Any) -> list[str]:
     splits = _spelled_column(frame, by)[_matching_rows(frame, where)]
     return encode(splits, f"The column {by!r}", remedy=remedy)[1]
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #0643d77c
+# %% ../../../nbs/lib/data/readers/frames.ipynb #f359ad4b
 def _warn_of_pooled_splits(frame: pd.DataFrame, used: list[Any]) -> None:
     for column, values in frame.items():
         if column_key(column) in map(column_key, used) or not looks_like_split(column, values.iloc[0]):
             continue
         if len(splits := sorted({spelling(value) for value in values.dropna().astype(str).unique()} - {""})) > 1:
-            warnings.warn(
+            warn(
                 f"{_title(frame)} has the column {column!r}, and its splits {splits[:10]} are pooled, so test images "
-                f"may be distilled. Pass where={{{column!r}: ...}} with the splits you want, or use read_splits.",
-                stacklevel=2,
+                f"may be distilled. Pass where={{{column!r}: ...}} with the splits you want, or use read_splits."
             )
 
 
@@ -129,7 +135,7 @@ def images_of(frame: pd.DataFrame, image: Any, rows: np.ndarray, root: Any, prep
         images = find_images(written, _roots(root, frame), source.place)
     return read_images(images, prepare, lambda position: f"{source.place(position)}: ")
 
-# %% ../../../nbs/lib/data/readers/frames.ipynb #c768040e
+# %% ../../../nbs/lib/data/readers/frames.ipynb #1c1af8e4
 def open_table(
     table: Any, image: Any, label: Any, group: Any, where: Any, encoding: str | None = None, split_file: Any = None
 ) -> pd.DataFrame:
@@ -142,7 +148,7 @@ def open_table(
         beside = path.with_name(f"list_eval_partition{path.suffix}")
         if split_file is None and beside.is_file() and not any(looks_like_split(name, None) for name in table):
             problem = f"The splits in {beside} are pooled, so test images may be distilled."
-            warnings.warn(f"{problem} Pass it as split_file=, with where={{'split': 0}}.", stacklevel=2)
+            warn(f"{problem} Pass it as split_file=, with where={{'split': 0}}.")
     elif not isinstance(table, pd.DataFrame):
         remedy = "pd.DataFrame(...), pd.read_csv(...) or .to_pandas() makes one; for a Dataset, use from_dataset."
         raise ValueError(f"Expected a path or a pandas DataFrame, not a {type(table).__name__}. {remedy}")

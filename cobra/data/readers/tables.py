@@ -5,12 +5,11 @@
 # %% auto #0
 __all__ = ['read_columns']
 
-# %% ../../../nbs/lib/data/readers/tables.ipynb #5445bb1b
+# %% ../../../nbs/lib/data/readers/tables.ipynb #23f1ad55
 import csv
 import io
 import json
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice, product
@@ -19,6 +18,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..doubts import warn
 from .folders import IMAGE_ENDINGS, SPLIT_NAMES
 from .text import read_text
 from ..spelling import column_key
@@ -87,7 +87,7 @@ def _find_header(text: str, columns: Sequence[str], path: Path) -> tuple[int, st
         "columns with image=, label= and group=, and separate them by commas, semicolons, tabs, bars or spaces."
     )
 
-# %% ../../../nbs/lib/data/readers/tables.ipynb #08f0ddbe
+# %% ../../../nbs/lib/data/readers/tables.ipynb #ec1de11a
 def _delimited(text: str, columns: Sequence[str], path: Path) -> pd.DataFrame:
     start, delimiter, header = _find_header(text, columns, path)
     rows = _rows(text, start, delimiter, path)
@@ -107,7 +107,7 @@ def _delimited(text: str, columns: Sequence[str], path: Path) -> pd.DataFrame:
         numbers.append(number)
         values.append([cells[index] for index in sorted(kept)])
     if (stated := re.match(r"([0-9]{1,12})\s*[\r\n]", text)) and delimiter == " " and int(stated[1]) != len(numbers):
-        warnings.warn(f"{path} begins with the count {stated[1]}, but has {len(numbers):,} rows.", stacklevel=2)
+        warn(f"{path} begins with the count {stated[1]}, but has {len(numbers):,} rows.")
     return pd.DataFrame(values, numbers, [header[index] for index in sorted(kept)], dtype=object)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #dfbfa757
@@ -154,19 +154,34 @@ def read_columns(
             raise ValueError(f"{path}, row {table.index[own.index('')]}: {column!r} is empty. Fill or delete the row.")
     return table.index.tolist(), values
 
-# %% ../../../nbs/lib/data/readers/tables.ipynb #955fab97
+# %% ../../../nbs/lib/data/readers/tables.ipynb #354cc550
+def _image_and_split(rows: list[list[str]], images: set[str]) -> tuple[int, ...]:
+    """The positions of those two columns, or nothing if they are unclear."""
+    width = max(map(len, rows), default=1)
+    columns = [[cells[index] if index < len(cells) else "" for cells in rows] for index in range(min(width, 100))]
+    image = max(range(len(columns)), key=lambda index: len(images.intersection(columns[index])))
+    listed = [row for row, name in enumerate(columns[image]) if name in images]
+    others = [index for index, own in enumerate(columns) if index != image and any(own[row] for row in listed)]
+    if len(others) > 1:
+        others = [index for index in others if any(looks_like_split(cell, None) for cell in columns[index][:100])]
+    return (image, *others) if len(others) == 1 else ()
+
+
 def read_split_file(path: Path, images: Sequence[Any], encoding: str | None = None) -> list[str]:
     """The split of each of `images`."""
-    text = read_text(path, encoding)
+    text, names = read_text(path, encoding), [str(image) for image in images]
+    sample = text.splitlines()[:200]
+    delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample))
+    rows, wanted = dict(_rows(text, 0, delimiter, path)), set(names)
+    positions = _image_and_split(list(rows.values()), wanted)
     splits: dict[str, str] = {}
-    sample = "".join(text.splitlines(keepends=True)[:200])
-    delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample.splitlines()))
-    for number, cells in _rows(text, 0, delimiter, path):
-        if len(pair := [cell for cell in cells if cell]) == 2 and splits.setdefault(*pair) != pair[1]:
-            raise ValueError(f"{path}, row {number}: {pair[0]} is in the splits {splits[pair[0]]} and {pair[1]}.")
-    if absent := [image for image in images if str(image) not in splits]:
+    for number, cells in rows.items() if positions else ():
+        image, split = ("".join(cells[index : index + 1]) for index in positions)
+        if image in wanted and split and splits.setdefault(image, split) != split:
+            raise ValueError(f"{path}, row {number}: {image} is in the splits {splits[image]} and {split}.")
+    if absent := [name for name in names if name not in splits]:
         raise ValueError(
-            f"{path} gives no split for {absent[0]!r} ({len(absent):,} of {len(images):,} images). Each of its rows "
-            "must hold two cells: an image, spelt as in the table, and its split."
+            f"{path} gives no split for {absent[0]!r} ({len(absent):,} of {len(names):,} images). Each of its rows "
+            "must hold an image, spelt as in the table, and its split. If there is more, head that column 'split'."
         )
-    return [splits[str(image)] for image in images]
+    return [splits[name] for name in names]

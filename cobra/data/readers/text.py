@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/lib/data/readers/text.ipynb #2e91c893
+# %% ../../../nbs/lib/data/readers/text.ipynb #7de0f7eb
 import codecs
 import re
-import warnings
 from pathlib import Path
+
+from cobra.data.doubts import warn
 
 # %% ../../../nbs/lib/data/readers/text.ipynb #9cd1cfec
 _MARKS = {
@@ -30,7 +31,7 @@ def _marked(data: bytes) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
-# %% ../../../nbs/lib/data/readers/text.ipynb #c0d101e3
+# %% ../../../nbs/lib/data/readers/text.ipynb #757085d2
 def _unmarked(data: bytes, path: Path) -> str:
     try:
         return data.decode()
@@ -39,7 +40,7 @@ def _unmarked(data: bytes, path: Path) -> str:
             raise
         text = data.decode("cp1252")
         sample = text[max(0, error.start - 15) : error.start + 15]
-        warnings.warn(f"{path} was read as cp1252. If {sample!r} looks wrong, pass encoding=.", stacklevel=2)
+        warn(f"{path} was read as cp1252. If {sample!r} looks wrong, pass encoding=.")
         return text
 
 # %% ../../../nbs/lib/data/readers/text.ipynb #babad28e
