@@ -1,18 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 PROFILE ?= auto
+STORE ?= runs
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-PAPERMILL = COBRA_PROGRESS=text papermill --no-progress-bar --log-level ERROR --stdout-file - --stderr-file -
+COBRA = python -c "from cobra.experiments.commands import main; main()"
+WITHIN = $(if $(BUDGET),-p budget $(BUDGET))
 LAB_SETTINGS = $(VENV)/share/jupyter/lab/settings/overrides.d
-PAPER = $(foreach n,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19,table$(n)) figure1 figure2 figure3 figure4 attribution scoreboard
 
-.PHONY: run lab test test-slurm export paper
+.PHONY: run lab test test-slurm export paper cells ledger figures docs
 
 run: $(VENV)/.notebooks  ## The paper's central result: vanilla against COBRA on Colored MNIST
-	@$(PAPERMILL) nbs/table1.ipynb out.ipynb \
-		-p datasets cmnist-fg -p backbones dm -p ipc 10 -p objectives vanilla,cobra -p runs 1 \
-		-p profile fast -p out_dir runs/demo
+	@$(COBRA) notebooks table1 --output out.ipynb -p datasets cmnist-fg -p backbones dm -p ipc 10 \
+		-p objectives vanilla,balanced,cobra -p profile fast -p out_dir runs/demo $(WITHIN) $(ARGS)
 	@echo "The executed notebook is out.ipynb. Open it with: make lab"
 
 lab: $(VENV)/.notebooks  ## Open the notebooks. The setting shows the guide's pages rendered
@@ -30,11 +30,20 @@ test-slurm: $(VENV)/.test  ## Against a real one-node SLURM; needs root, slurm-w
 	OMP_NUM_THREADS=1 COBRA_PROGRESS=off pytest tests/slurm
 
 paper: $(VENV)/.notebooks  ## Every table and figure, and the scoreboard. A failure does not stop the others
-	@mkdir -p runs/notebooks; failed=; \
-	for name in $(PAPER); do \
-		$(PAPERMILL) nbs/$$name.ipynb runs/notebooks/$$name.ipynb -p profile $(PROFILE) $(ARGS) || failed="$$failed $$name"; \
-	done; \
-	test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+	@$(COBRA) notebooks $(PAPER) -p profile $(PROFILE) $(WITHIN) $(ARGS)
+
+cells: $(VENV)/.notebooks  ## Run the paper's cells that the ledger lacks, and add them
+	@$(COBRA) cells -p store $(STORE) $(WITHIN)
+
+ledger: $(VENV)/.notebooks  ## Add the finished runs of STORE to the ledger
+	@$(COBRA) ledger -p store $(STORE)
+
+figures: $(VENV)/.notebooks  ## Redraw paper_figures/ from the ledger
+	@$(COBRA) figures
+
+docs: $(VENV)/.docs  ## The manual, from the stored outputs. It needs no server and no network
+	NO_MKDOCS_2_WARNING=1 mkdocs build --quiet
+	@echo "Open site/index.html"
 
 export: $(VENV)/.notebooks  ## Write cobra/ from nbs/lib/
 	nbdev-export
@@ -44,7 +53,12 @@ $(VENV)/.notebooks: settings.ini
 	$(VENV)/bin/pip install -e ".[notebooks]"
 	touch $@
 
+$(VENV)/.docs: settings.ini
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install -e ".[docs]"
+	touch $@
+
 $(VENV)/.test: settings.ini
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install -e ".[notebooks,slurm,test]"
-	touch $@ $(VENV)/.notebooks
+	$(VENV)/bin/pip install -e ".[notebooks,slurm,test,docs]"
+	touch $@ $(VENV)/.notebooks $(VENV)/.docs

@@ -115,7 +115,7 @@ def test_a_new_method_version_or_new_data_is_computed_anew(tmp_path, distillatio
     monkeypatch.setattr(jobs, "METHOD_VERSION", jobs.METHOD_VERSION + 1)
     run_all([RUN], tmp_path)
     train, test = data_of(RUN)
-    monkeypatch.setattr(jobs, "benchmark", lambda *_: (train.replace(images=train.images.flip(3)), test))
+    monkeypatch.setattr(jobs, "benchmark", lambda *_, **__: (train.replace(images=train.images.flip(3)), test))
     run_all([RUN], tmp_path)
     assert len(distillations) == 3
 

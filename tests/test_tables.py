@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,8 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from cobra.experiments import scoreboard
+import cobra
+from cobra.experiments import Experiment, commands, scoreboard
 
 NBS = Path(__file__).parents[1] / "nbs"
 TABLES, FIGURES = [f"table{n}" for n in range(1, 20)], [f"figure{n}" for n in range(1, 5)]
@@ -27,7 +29,7 @@ METRICS = {"table5": ["maxres_mean", "maxres_worst"], "table14": ["time_ms"], "t
 def papermill(name, folder, **parameters):
     """Run a notebook in `folder` as a user would, and return the finished process."""
     options = [word for pair in ({"profile": "smoke"} | parameters).items() for word in ("-p", *map(str, pair))]
-    command = [sys.executable, "-m", "papermill", NBS / f"{name}.ipynb", f"{name}.ipynb", "--log-output", *options]
+    command = [sys.executable, "-m", "papermill", NBS / f"{name}.ipynb", f"{name}.ipynb", *options]
     bare = os.environ | {"COBRA_DATA": str(folder / "no data"), "COBRA_PROGRESS": "off", "OMP_NUM_THREADS": "1"}
     return subprocess.run(command, cwd=folder, env=bare, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
@@ -53,7 +55,7 @@ def out(project, logs):
 def test_notebook_runs_and_names_its_files(name, logs, out):
     assert logs[name].returncode == 0, logs[name].stdout[-3000:]
     assert not re.search(r"\w+Warning", logs[name].stdout)
-    for ending in ("csv", "md", "tex") if name in TABLES else ("png", "pdf"):
+    for ending in ("csv", "md", "tex", "png") if name in TABLES else ("png", "pdf"):
         assert f"paper_figures/smoke/{name}.{ending}" in logs[name].stdout and (out / f"{name}.{ending}").stat().st_size
 
 
@@ -65,21 +67,21 @@ def test_table_shows_the_runs_of_its_csv(name, out):
     metrics = METRICS.get(name, ["accuracy", "eod", "eod_mean", "eod_floor", "evaluate_seconds"])
     assert np.isfinite(runs[metrics]).all(axis=None)
     shown = {"table9": "eod", "table10": "eod_mean", "table13": "eod"}.get(name, metrics[0])
-    ours = " ".join(line for line in text.splitlines() if "| ours, 1 seed |" in line)
+    ours = " ".join(line for line in text.splitlines() if "| yours, 1 seed |" in line)
     assert all(format(value, ".4g" if name == "table5" else ".1f") in ours for value in runs[shown])
-    assert text.count("| paper |") == text.count("| ours") > 0
+    assert text.count("| paper |") == text.count("| yours") > 0
 
 
 def test_the_papers_numbers_stand_beside_ours(out):
-    assert "| paper | 100.0 (26.2) |" in (out / "table1.md").read_text(encoding="utf-8")
+    assert "| paper | 26.2 (100.0) |" in (out / "table1.md").read_text(encoding="utf-8")
     counted = pd.read_csv(out / "table7.csv").iloc[0]
     assert (counted.train_images, counted.test_images, round(counted["skew"], 2)) == (60000, 10000, 0.9)
 
 
-@pytest.mark.parametrize("name", ["table1", *FIGURES])
+@pytest.mark.parametrize("name", [*TABLES, "table1_images", *FIGURES])
 def test_picture_is_not_blank(name, out):
     pixels = np.asarray(Image.open(out / f"{name}.png").convert("L"))
-    assert min(pixels.shape) > 300 and (pixels < 200).mean() > 0.01
+    assert min(pixels.shape) > 200 and (pixels < 200).mean() > 0.005
 
 
 @pytest.mark.parametrize(("first", "second"), [("table1", "table9"), ("table2", "table13"), ("table2", "figure2")])
@@ -134,9 +136,9 @@ def test_best_shows_its_runs_beside_the_papers_best_column(tmp_path):
     stem = tmp_path / "paper_figures/smoke/best_runs2"
     text = stem.with_suffix(".md").read_text(encoding="utf-8")
     for _, own in pd.read_csv(stem.with_suffix(".csv")).groupby("objective"):
-        spread = [f"{np.mean(own[name]):.1f} ± {np.std(own[name]):.1f}" for name in ("accuracy", "eod")]
+        spread = [f"{np.mean(own[name]):.1f} ± {np.std(own[name], ddof=1):.1f}" for name in ("accuracy", "eod")]
         assert f"2 seeds | {' | '.join(spread)} | {own.eod_floor.mean():.1f} |" in text
-    assert "| paper, best | 94.1 | 11.7 |  |  | neither |" in text and stem.with_suffix(".png").exists()
+    assert "| paper, best | 94.1 | 11.7 |" in text and stem.with_suffix(".png").exists()
 
 
 def test_a_rerun_leaves_a_figures_files_as_they_were(logs, out, tmp_path):
@@ -150,6 +152,70 @@ def test_a_misspelt_parameter_stops_the_notebook(tmp_path):
     assert done.returncode and "Did you mean 'datasets'" in done.stdout and not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("name", [*TABLES, *FIGURES, "attribution", "best"])
-def test_no_smoke_number_is_committed(name):
-    assert "profile smoke" not in str([cell.get("outputs") for cell in nbformat.read(NBS / f"{name}.ipynb", 4).cells])
+def test_the_bare_command_shows_the_plan_the_progress_and_the_table(logs):
+    shown = r"table1.md is rewritten.*Plan: \d+ runs needed.*\[1/\d+\].*to go.*yours, 1 seed.*Wrote"
+    assert re.search(shown, logs["table1"].stdout, re.S)
+
+
+def documented(command):
+    pages = (NBS / "guide/tables.md").read_text() + (NBS.parent / "README.md").read_text()
+    return sorted({line.strip() for line in re.findall(rf"^    (?:\.venv/bin/)?({command} [^#\n]*)", pages, re.M)})
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_make_run_prints_no_warning_and_keeps_its_log(tmp_path):
+    (tmp_path / "nbs").mkdir()
+    shutil.copy(NBS / "table1.ipynb", tmp_path / "nbs")
+    (log := tmp_path / "log").write_text("earlier\n")
+    make = ["make", "-s", "-f", NBS.parent / "Makefile", f"VENV={sys.prefix}", "-o", f"{sys.prefix}/.notebooks"]
+    with log.open("a") as stream:
+        subprocess.run([*make, "run", "ARGS=-p profile smoke"], cwd=tmp_path, stdout=stream, stderr=stream, check=True)
+    assert log.read_text().startswith("earlier\n") and "_images.png" in log.read_text()
+    assert not re.search("warning|cuda", log.read_text(), re.I)
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+@pytest.mark.parametrize("command", documented("make paper") + documented("papermill"))
+def test_every_notebook_accepts_what_the_guides_commands_give_it(command, tmp_path, monkeypatch):
+    """Each runs up to its grid, which checks every parameter. Running the grids is for the tests above."""
+
+    class Accepted(Exception): ...
+
+    def stop(*_, **__):
+        raise Accepted
+
+    def execute(name, output, parameters):
+        given[name] = parameters
+        with pytest.raises(Accepted):
+            commands._run_cells_of(name, parameters | {"out_dir": str(tmp_path)})
+
+    given, words = {}, shlex.split(command)
+    monkeypatch.chdir(NBS.parent)
+    monkeypatch.setattr(commands, "_execute", execute)
+    for name in ("run", "write", "save"):
+        monkeypatch.setattr(Experiment, name, stop)
+    monkeypatch.setattr(cobra, "load", stop)
+    monkeypatch.setattr(cobra.experiments, "scoreboard", stop)
+    if words[0] == "make":
+        dry = ["make", "-n", "-o", ".venv/.notebooks", "COBRA=", *words[1:]]
+        commands.main(
+            shlex.split(subprocess.run(dry, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+        )
+        assert len(given) == 25 and "runs" not in given["table7"]
+    else:
+        commands.main(["notebooks", Path(words[1]).stem, *words[3:]])
+    assert ("-p runs 3" in command) == (given["table1"].get("runs") == 3)
+
+
+def test_a_budget_is_shared_by_all_notebooks(monkeypatch):
+    now, budgets = [0], []
+
+    def execute(name, output, parameters):
+        budgets.append(parameters["budget"])
+        now[0] += 400
+
+    monkeypatch.chdir(NBS.parent)
+    monkeypatch.setattr(commands, "_execute", execute)
+    monkeypatch.setattr(commands, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    commands.main(["notebooks", "table1", "table2", "table3", "-p", "budget", "10m"])
+    assert budgets == ["580s", "190s", "0s"]

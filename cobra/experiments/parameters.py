@@ -5,26 +5,34 @@
 # %% auto #0
 __all__ = ['check_names', 'as_list', 'suffix_of']
 
-# %% ../../nbs/lib/experiments/parameters.ipynb #0f9c4f2c
-import re
+# %% ../../nbs/lib/experiments/parameters.ipynb #d578b914
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .running.store import key_of
-from ..support.checks import one_of
+from cobra.experiments.running.store import key_of
+from cobra.support.checks import one_of
+from cobra.support.progress import in_batch
 
-# %% ../../nbs/lib/experiments/parameters.ipynb #222e9958
-def _assigned(cells: Sequence[str]) -> list[str]:
-    return [name for cell in cells for name in re.findall(r"^(\w+) = ", cell, re.MULTILINE)]
+# %% ../../nbs/lib/experiments/parameters.ipynb #39114dfd
+def _plain(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    kinds = str | int | float | list | tuple | dict | None
+    own = {name: value for name, value in namespace.items() if name not in ("In", "Out", "declared")}
+    return {name: value for name, value in own.items() if isinstance(value, kinds) and not name.startswith("_")}
 
-
+# %% ../../nbs/lib/experiments/parameters.ipynb #ce531fb1
 def check_names(namespace: Mapping[str, Any]) -> None:
-    """Raise if papermill passed a parameter that the notebook does not take."""
-    cells = namespace.get("In", [])
-    passed = [cell for cell in cells if cell.startswith("# Parameters\n")]
-    declared = [cell for cell in cells if cell not in passed and "out_dir" in _assigned([cell])]
-    for name in _assigned(passed):
-        one_of("parameter", name, dict.fromkeys(_assigned(declared)))
+    """Raise if papermill passed a parameter that the notebook has not `declared`."""
+    given = _plain(namespace)
+    accepted = [name for name in given if name in namespace.get("declared", given)]
+    for name in given:
+        one_of("parameter", name, accepted)
+
+# %% ../../nbs/lib/experiments/parameters.ipynb #912a61a8
+def read_parameters(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """A notebook's parameters, from its `globals()` right after papermill has set them."""
+    if in_batch():
+        check_names(namespace)
+    return {name: namespace[name] for name in namespace["declared"] if not name.startswith("_")}
 
 # %% ../../nbs/lib/experiments/parameters.ipynb #a706496f
 def as_list(name: str, value: Any) -> list[Any]:
@@ -37,9 +45,10 @@ def as_list(name: str, value: Any) -> list[Any]:
         raise ValueError(f"{name} must be a value, or several with commas between them, not {value!r}.")
     return list(dict.fromkeys(items))
 
-# %% ../../nbs/lib/experiments/parameters.ipynb #20b431aa
+# %% ../../nbs/lib/experiments/parameters.ipynb #69d9408b
 def suffix_of(changed: Mapping[str, Sequence[Any]]) -> str:
     """A part of a file name that spells out `changed`."""
-    words = [name * (name in ("ipc", "runs")) + "+".join(filter(None, map(str, changed[name]))) for name in changed]
-    suffix = "".join(f"_{word}" for word in words).replace("=", "")
+    words = {name: "+".join(filter(None, map(str, values))) for name, values in changed.items()}
+    words |= {name: name + words[name] for name in ("ipc", "runs") if name in words}  # a bare number says nothing
+    suffix = "".join(f"_{word}" for word in words.values()).replace("=", "")
     return suffix if len(suffix) <= 150 else f"{suffix[:130]}_{key_of(suffix)[:8]}"

@@ -33,3 +33,13 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+# %% ../../nbs/lib/support/files.ipynb #9806807d
+Folder = str | os.PathLike[str]
+
+
+def project_path(path: Folder) -> Path:
+    """`path` made absolute."""
+    here = Path.cwd()
+    roots = [up.parent for up in (here, *here.parents) if up.name == "nbs" and (up.parent / "settings.ini").exists()]
+    return (roots[0] if roots else here) / Path(path).expanduser()

@@ -15,7 +15,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/lib/support/moved.ipynb #ab3291c0
+# %% ../../nbs/lib/support/moved.ipynb #282bbded
 MOVED = {
     "api": "distillation.api",
     "augment": "compute.augment",
@@ -41,18 +41,28 @@ MOVED = {
     "evaluation": "evaluation.scoring",
     "evaluation.evaluation_recipe": "evaluation.learning.evaluation_recipe",
     "evaluation.train_network": "evaluation.learning.train_network",
-    "experiments.claims": "experiments.reporting.claims",
+    "experiments.claims": "experiments.reporting.verdicts",
     "experiments.interventions": "experiments.running.interventions",
     "experiments.jobs": "experiments.running.jobs",
+    "experiments.jobs.METHOD_VERSION": "distillation.identity.METHOD_VERSION",
     "experiments.measures": "experiments.running.measures",
     "experiments.paper": "experiments.reporting.paper",
     "experiments.pictures": "experiments.reporting.pictures",
+    "experiments.pictures.dots": "experiments.reporting.plots.dots",
     "experiments.runner": "experiments.running.runner",
+    "experiments.runner.Folder": "support.files.Folder",
+    "experiments.runner.located": "support.files.project_path",
     "experiments.slurm": "experiments.running.slurm",
     "experiments.slurm.Cluster": "experiments.running.cluster.Cluster",
     "experiments.slurm.parse_cluster": "experiments.running.cluster.parse_cluster",
     "experiments.store": "experiments.running.store",
     "experiments.tables": "experiments.reporting.tables",
+    "experiments.tables.CELL": "experiments.runs.CELL",
+    "experiments.tables.Table": "experiments.reporting.formats.Table",
+    "experiments.tables.compare": "experiments.reporting.cells.compare",
+    "experiments.tables.dataset_notes": "experiments.reporting.labels.dataset_notes",
+    "experiments.tables.label": "experiments.reporting.labels.label",
+    "experiments.tables.with_ratios": "experiments.reporting.cells.with_ratios",
     "experiments.workers": "experiments.running.workers",
     "files": "support.files",
     "formation": "compute.formation",

@@ -18,7 +18,7 @@ import torch
 from cobra.support.deadline import OutOfTime, spent
 from cobra.support.files import atomic
 
-# %% ../../nbs/lib/support/snapshots.ipynb #abcc3b3b
+# %% ../../nbs/lib/support/snapshots.ipynb #ad884289
 _MARKER = b"cobra checkpoint"
 
 
@@ -33,13 +33,19 @@ class Snapshot:
         self.path, self.owner = path, hashlib.sha256(owner.encode()).digest()
         self.seconds_between, self.saved_at = seconds_between, time.monotonic()
 
+    def check_marker(self) -> None:
+        if self.path.exists():
+            with self.path.open("rb") as file:
+                if not _MARKER.startswith(file.read(len(_MARKER))):
+                    raise NotACheckpoint(f"{self.path} exists and is not a checkpoint. Give another path.")
+
     def load(self) -> dict[str, Any] | None:
         """The state on the CPU, or None if there is none to go on from."""
+        self.check_marker()
         if not self.path.exists():
             return None
         with self.path.open("rb") as file:
-            if not _MARKER.startswith(file.read(len(_MARKER))):
-                raise NotACheckpoint(f"{self.path} exists and is not a checkpoint. Give another path.")
+            file.seek(len(_MARKER))
             owner, checksum, state = file.read(32), file.read(32), file.read()
         if hashlib.sha256(owner + state).digest() != checksum:
             return None

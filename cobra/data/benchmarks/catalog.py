@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DATASETS', 'load']
 
-# %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #6bbb0ce4
+# %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #6f5d3eca
 import os
 import warnings
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from .faces import bffhq, utkface
 from .mnist import read_digits, read_fashion
 from .sources import data_root
 from ..grouped import GroupedImages
-from ...support.checks import number, one_of, whole
+from ...support.checks import number, one_of, whole_number
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #83d45ce4
 _SIZES = {
@@ -43,7 +43,7 @@ def _build(
         return cifar10s(splits, skew, gap, note)
     return colored(name, read_digits() if name.startswith("cmnist") else read_fashion(root, download), skew, draw)
 
-# %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #a18eac00
+# %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #967552d4
 def load(
     name: str,
     root: str | os.PathLike[str] | None = None,
@@ -93,8 +93,8 @@ def load(
         raise ValueError(f"gap applies to cifar10s only. For {name}, use cobra.data.benchmarks.variations.corrupt.")
     skew = 0.9 if skew is None else number("skew", skew, 0, 1)
     if group is None:
-        gap = None if gap is None else whole("gap", gap, 0, 4)
-        train, test = _build(name, data_root(root), download, skew, gap, whole("draw", draw, 1, 2))
+        gap = None if gap is None else whole_number("gap", gap, 0, 4)
+        train, test = _build(name, data_root(root), download, skew, gap, whole_number("draw", draw, 1, 2))
     elif name == "utkface":
         attributes = list(group) if isinstance(group, list | tuple) and group else [group]
         for attribute in attributes:

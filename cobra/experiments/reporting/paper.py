@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['paper_numbers']
 
-# %% ../../../nbs/lib/experiments/reporting/paper.ipynb #968988e9
+# %% ../../../nbs/lib/experiments/reporting/paper.ipynb #502b20fe
 from importlib import resources
 
 import pandas as pd
 
-from ...support.checks import whole
+from ...support.checks import whole_number
 
-# %% ../../../nbs/lib/experiments/reporting/paper.ipynb #686793bb
+# %% ../../../nbs/lib/experiments/reporting/paper.ipynb #40ac90ce
 def paper_numbers(table: int) -> pd.DataFrame:
     """What the paper reports in one of its 19 tables, a row per number. Missing text is "", missing numbers are NA."""
-    table = whole("table", table, high=19)
+    table = whole_number("table", table, high=19)
     with (resources.files("cobra.experiments.reporting") / "paper.csv").open(encoding="utf-8") as file:
         numbers = pd.read_csv(file, dtype={"ipc": "Int64"})
     numbers = numbers.fillna({"backbone": "", "objective": "", "variant": ""})

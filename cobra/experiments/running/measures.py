@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['residuals', 'tsne', 'profiled', 'peak_bytes', 'cost']
 
-# %% ../../../nbs/lib/experiments/running/measures.ipynb #79010f45
+# %% ../../../nbs/lib/experiments/running/measures.ipynb #4139d349
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...compute.internals import memory_changes
 from ...compute.networks import embed
 from ...compute.runtime import Device, Runtime
 from ...compute.sampling import RealImages
@@ -75,7 +76,7 @@ def tsne(model: nn.Module, runtime: Runtime, train: GroupedImages, test: Grouped
     places = TSNE(random_state=seed).fit_transform(features).astype(float).round(2)
     return {"points": np.column_stack([places, shown.labels.numpy(), shown.groups.numpy()]).tolist()}
 
-# %% ../../../nbs/lib/experiments/running/measures.ipynb #589e7695
+# %% ../../../nbs/lib/experiments/running/measures.ipynb #82e9994e
 @contextmanager
 def _hushed() -> Iterator[None]:
     """Drop what the profiler's C++ writes to stderr."""
@@ -102,16 +103,15 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
         before = torch.cuda.memory_allocated(device)
         work()
         return torch.cuda.max_memory_allocated(device) - before
-    events = [event for event in profiled(work, device).kineto_results.events() if event.name() == "[memory]"]
-    return int(np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max())
+    return int(np.cumsum(memory_changes(profiled(work, device))).max())
 
-# %% ../../../nbs/lib/experiments/running/measures.ipynb #84057a89
-_TIMED = {"paper": (10, 120), "fast": (5, 30), "smoke": (1, 2)}  # steps to warm up, and to measure
+# %% ../../../nbs/lib/experiments/running/measures.ipynb #7251e45c
+_TIMED = {"paper": (10, 120), "smoke": (1, 2)}  # steps to warm up, and to measure
 
 
 def cost(train: GroupedImages, recipe: Recipe, seed: int, device: Device) -> Entry:
     """Milliseconds for a pixel step, and its peak memory."""
-    warmup, steps = _TIMED[recipe.profile]
+    warmup, steps = _TIMED.get(recipe.profile, (5, 30))
     iterations = max(recipe.iterations * recipe.outer_steps, warmup + steps + 1)  # compile if the whole run would
     batch = 256 if recipe.profile == "paper" else recipe.real_batch
     recipe = recipe.replace(iterations=iterations, outer_steps=1, warmup_epochs=0, real_batch=batch)

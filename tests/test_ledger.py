@@ -1,0 +1,148 @@
+"""Published runs: they stand, they are labelled, and they never pass for the user's."""
+
+import json
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cobra.experiments import Experiment, Run, published, publishing, run_all
+from cobra.experiments.commands import draw_published
+from cobra.experiments.reporting import exhibits, ledger
+from cobra.experiments.reporting.cells import cells_of
+from cobra.experiments.reporting.outputs import MANIFEST, manifest_line
+from cobra.experiments.reporting.tables import table_of
+from cobra.experiments.rows import frame_of, runs_of
+from cobra.experiments.running import jobs
+from cobra.settings.profiles import PROFILES
+
+ROOT = Path(__file__).parents[1]
+TINY = {"iterations": 1, "width": 4, "real_batch": 10, "eval_steps": 2, "eval_width": 4, "compile": False}
+
+
+def table(results):
+    return table_of(1, "A test", results)
+
+
+@pytest.fixture
+def spare_ledger(tmp_path, monkeypatch):
+    monkeypatch.setattr(ledger, "PUBLISHED", shutil.copytree(ledger.PUBLISHED, tmp_path / "published"))
+    monkeypatch.setattr(jobs, "_commit", lambda: "abc1234")
+
+
+def test_every_published_recipe_is_still_its_profiles():
+    assert not ledger.stale(published()), "Run these again, or take them out of the ledger."
+
+
+def test_a_changed_profile_makes_its_rows_stale(monkeypatch):
+    best, rows = PROFILES["best"], published()
+    monkeypatch.setitem(PROFILES, "best", lambda *arguments: best(*arguments) | {"lr": 0.123})
+    assert ledger.stale(rows) == runs_of(rows[rows.profile == "best"]) != []
+
+
+def test_every_row_says_how_it_was_made_and_comes_once():
+    rows = published()
+    assert set(rows.status) == {"published"} and "smoke" not in set(rows.profile)
+    assert rows.commit.str.fullmatch("[0-9a-f]{7,}").all() and rows.date.str.fullmatch(r"20\d\d-\d\d-\d\d").all()
+    assert rows.precision.str.match("fp32|bf16").all() and (rows[["torch", "hardware", "device"]] > "").all(axis=None)
+    assert len({(ledger.question_of(run), run.seed) for run in runs_of(rows)}) == len(rows)
+
+
+def test_a_store_enters_the_ledger_once_and_spares_no_run(spare_ledger, tmp_path, monkeypatch):
+    run, before = Run("cmnist-fg", overrides=TINY), published()
+    mine = run_all([run, replace(run, profile="smoke")], tmp_path / "ours", device="cpu")
+    assert mine.device.tolist() == ["cpu", "cpu"] and set(mine.precision) <= {"fp32", "bf16"}
+    assert publishing.publish(tmp_path / "ours") == {"added": 1, "made under smoke": 1}
+    assert publishing.publish(tmp_path / "ours") == {"there already": 1, "made under smoke": 1}
+    pd.testing.assert_frame_equal(published()[:-1], before)
+    assert published().iloc[-1][["accuracy", "commit"]].tolist() == [round(mine.accuracy[0], 6), "abc1234"]
+
+    own = Experiment("table1", {"profile": "fast", "budget": 0, "store": tmp_path / "yours", "out_dir": tmp_path})
+    assert own.run([run], table).status.tolist() == pd.read_csv(tmp_path / "table1.csv").status.tolist() == ["not run"]
+    assert f"| published, 1 seed | {mine.accuracy[0]:.1f}" in (tmp_path / "table1.md").read_text()
+    monkeypatch.setattr(jobs, "_measure", lambda *_: {"accuracy": 1.0, "eod": 2.0, "eod_floor": 3.0})
+    assert run_all([run], tmp_path / "yours", device="cpu").accuracy[0] == 1
+
+
+def test_changed_code_or_a_changed_recipe_is_refused(spare_ledger, tmp_path, monkeypatch):
+    run, fast = Run("cmnist-fg", overrides=TINY), PROFILES["fast"]
+    run_all([run], tmp_path / "store", device="cpu")
+    monkeypatch.setattr(jobs, "_commit", lambda: "")
+    run_all([replace(run, seed=1)], tmp_path / "store", device="cpu")
+    monkeypatch.setitem(PROFILES, "fast", lambda *arguments: fast(*arguments) | {"lr": 0.123})
+    assert publishing.publish(tmp_path / "store") == {"made with another recipe": 1, "not made by committed code": 1}
+
+
+def test_filling_the_ledger_skips_what_it_holds(monkeypatch, tmp_path):
+    asked, held = [], Run("cifar10s", profile="best")
+    monkeypatch.setattr(publishing, "wanted_runs", lambda: [held, replace(held, seed=99)])
+    monkeypatch.setattr(publishing, "run_all", lambda runs, *_, **__: asked.extend(runs))
+    publishing.run_cells(tmp_path)
+    assert [run.seed for run in asked] == [99]
+
+
+def test_an_exhibit_holds_the_sets_pictures(spare_ledger, digits):
+    import cobra
+
+    small, run = cobra.distill(digits[0], profile="smoke"), Run("cmnist-fg")
+    exhibits.write_images(exhibits.exhibit_path(run), small)
+    np.testing.assert_allclose(exhibits.published_images(run).pictures(), small.pictures(), atol=0.51 / 255)
+
+
+def test_colour_draws_are_not_mixed():
+    asked = [Run("cmnist-fg", profile="best", draw=draw) for draw in (1, 2)]
+    for run in asked:
+        assert set(ledger.published_like(frame_of([run], [{}])).draw) <= {run.draw}
+    assert len(ledger.published_like(frame_of(asked[:1], [{}]))) == 3
+
+
+def test_only_a_difference_beyond_the_seeds_is_marked():
+    ours = published().query("profile == 'best' and dataset == 'cifar10s'").assign(status="done")
+    for seed in range(3):  # any one of our own seeds is no surprise
+        assert not cells_of(1, ours[ours.seed == seed]).differs.any()
+    shifted = ours.assign(eod=ours.eod + 40 * (ours.objective == "cobra"))
+    assert cells_of(1, shifted).query("differs")[["objective", "metric"]].values.tolist() == [["cobra", "eod"]]
+    assert table(shifted).markdown().count("†") == 2 and "†" not in table(ours).markdown()
+
+
+def test_fairdd_is_computed_once_where_it_is_cobra(tmp_path):
+    runs = [Run("cmnist-fg", "dm", name, 1, overrides=TINY) for name in ("fairdd", "cobra")]
+    results = run_all(runs, tmp_path, device="cpu")
+    assert len(list(tmp_path.glob("results/*"))) == 1 and table(results).grid["DM FairDD"][0] == "= COBRA"
+    for other in ({"backbone": "dc"}, {"profile": "paper"}, {"overrides": {"distance": "l1"}}):
+        assert jobs.computed_as(replace(runs[0], **other)).objective == "fairdd"
+
+
+def test_a_users_run_keeps_every_published_file(tmp_path):
+    folder = shutil.copytree(ROOT / "paper_figures/fast", tmp_path / "fast", ignore=shutil.ignore_patterns("published"))
+    before = {path.name: path.read_bytes() for path in folder.glob("table1.*")}
+    own = Experiment("table1", {"profile": "smoke", "store": tmp_path / "store", "out_dir": folder, "device": "cpu"})
+    own.run(own.grid(), table)
+    assert set(pd.read_csv(folder / "table1.csv").status) == {"done"}
+    for name, content in before.items():
+        assert content in [path.read_bytes() for path in folder.rglob(name)]
+
+
+def test_the_published_files_are_those_of_the_ledger(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    draw_published(tmp_path)
+    for manifest in tmp_path.glob(f"*/{MANIFEST}"):
+        drawn, committed = manifest.parent, ROOT / "paper_figures" / manifest.parent.name
+        assert re.findall(r"\S+$", manifest.read_text(), re.M) == re.findall(
+            r"\S+$", (committed / MANIFEST).read_text(), re.M
+        )
+        for path in drawn.glob("*.md"):  # a user's run may have moved ours aside
+            ours = [kept for kept in committed.rglob(path.name) if manifest_line(kept) in manifest.read_text()]
+            assert ours, f"{path.name} is out of date. Run `make figures`."
+    index = (tmp_path / "fast/README.md").read_text()
+    for name in (f"table{n}.{ending}" for n in range(1, 20) for ending in ("md", "csv", "tex", "png")):
+        assert f"({name})" in index
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "nbs").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_no_smoke_number_is_committed(path):
+    assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
