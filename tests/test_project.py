@@ -44,6 +44,11 @@ def notebooks(*folders):
     return sorted(str(path.relative_to(NBS)) for path in found if ".ipynb_checkpoints" not in path.parts)
 
 
+SHORT = [*notebooks("lib", "theory"), "learn/5_theory.ipynb"]
+LONG = [name for name in notebooks("learn") if name not in SHORT]
+LONG += ["index.ipynb", "your_data.ipynb", "benchmark.ipynb", "tuning.ipynb"]
+
+
 @pytest.fixture(scope="module")
 def server():
     if not hasattr(os, "fork"):
@@ -171,12 +176,12 @@ def test_a_notebook_leaves_nothing_to_the_next(server, tmp_path):
     assert server.run(["import torch", "hasattr(torch, 'mark')"], tmp_path)[-1] == {"text/plain": "False"}
 
 
-@pytest.mark.parametrize("name", notebooks("lib", "theory"))
-def test_a_library_or_theory_notebook_runs(name, execute):
+@pytest.mark.parametrize("name", SHORT)
+def test_a_short_notebook_runs(name, execute):
     execute(name)
 
 
-@pytest.mark.parametrize("name", ["index.ipynb", "your_data.ipynb", "benchmark.ipynb", "tuning.ipynb"])
+@pytest.mark.parametrize("name", LONG)
 def test_a_long_notebook_runs_under_smoke(name, execute, tmp_path):
     for needed in ("tests/oracle.py", "paper_figures/tuning.csv"):
         (tmp_path / needed).parent.mkdir()
