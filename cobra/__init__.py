@@ -5,7 +5,14 @@
 # %% auto #0
 __all__ = ['load', 'GroupedImages', 'distill', 'Distilled', 'Recipe', 'evaluate', 'fairness', 'Report', 'barycenter']
 
-# %% ../nbs/lib/package.ipynb #f71e7f1d
+# %% ../nbs/lib/package.ipynb #0a7fcd21
+import os
+
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+
+# %% ../nbs/lib/package.ipynb #6d14ba99
+# ruff: noqa: E402
 from .data.benchmarks.catalog import load
 from .data.grouped import GroupedImages
 from .distillation.api import distill

@@ -1352,6 +1352,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                 'cobra.sets.png.write_pngs': ('lib/sets/png.html#write_pngs', 'cobra/sets/png.py')},
             'cobra.settings.profiles': { 'cobra.settings.profiles._best': ( 'lib/settings/profiles.html#_best',
                                                                             'cobra/settings/profiles.py'),
+                                         'cobra.settings.profiles._fast': ( 'lib/settings/profiles.html#_fast',
+                                                                            'cobra/settings/profiles.py'),
                                          'cobra.settings.profiles._fast_v1': ( 'lib/settings/profiles.html#_fast_v1',
                                                                                'cobra/settings/profiles.py'),
                                          'cobra.settings.profiles._loops': ( 'lib/settings/profiles.html#_loops',

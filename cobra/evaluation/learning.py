@@ -22,11 +22,11 @@ from ..support.checks import one_of
 from ..support.progress import progress
 from ..support.snapshots import Snapshot
 
-# %% ../../nbs/lib/evaluation/learning.ipynb #d024f9e9
+# %% ../../nbs/lib/evaluation/learning.ipynb #62645bbe
 _FIELDS = [name for name in vars(Recipe()) if name.startswith("eval_")] + ["precision", "compile"]
 _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
     "paper": {"eval_epochs": 50},
-    "fast": {"eval_steps": 1500},
+    "fast": {"eval_steps": 1000, "eval_batch": 50},
     "fast-v1": {"eval_steps": 1500},
     "best": {"eval_steps": 1500},
 }
@@ -59,7 +59,7 @@ def _rates(recipe: Recipe, images: int, step_size: float | None) -> list[float]:
         return learning_rates(recipe.eval_schedule, lr, recipe.eval_steps or 0)
     return learning_rates(recipe.eval_schedule, lr, recipe.eval_epochs, pieces(images, recipe.eval_batch))
 
-# %% ../../nbs/lib/evaluation/learning.ipynb #5333cae3
+# %% ../../nbs/lib/evaluation/learning.ipynb #653bbc68
 def train_network(
     train: Distilled | GroupedImages,
     recipe: Recipe,
@@ -77,13 +77,14 @@ def train_network(
     synthetic = isinstance(train, Distilled)
     images, labels = train.decoded() if isinstance(train, Distilled) else (train.images, train.labels)
     rates = _rates(recipe, len(images), getattr(train, "step_size", None))
-    passes = 3 * len(rates) * min(len(images), recipe.eval_batch) + tests
+    muon, batch = recipe.eval_optimizer == "muon" and recipe.eval_lr is not None, recipe.eval_batch
+    if muon:  # even batches, since a few left-over images would get a step of full length
+        batch = pieces(len(images), pieces(len(images), batch))
+    passes = 3 * len(rates) * min(len(images), batch) + tests
     runtime = plan_runtime(recipe, device, network, images, len(train.class_names), recipe.eval_width, passes)
     with runtime.seeded(seed, 2, 0) as rng:
         prepare = None if synthetic else Normalization(train.mean, train.std, runtime.device)
-        batches = shuffled(
-            images.detach().to(runtime.device), labels.to(runtime.device), recipe.eval_batch, rng, prepare
-        )
+        batches = shuffled(images.detach().to(runtime.device), labels.to(runtime.device), batch, rng, prepare)
         batches = augmented(batches, rng) if recipe.eval_augment else batches
         model = runtime.new_network()
         fit(
@@ -94,7 +95,7 @@ def train_network(
             momentum=0.9,
             weight_decay=5e-4,
             restart_on_drop=recipe.eval_schedule == "step",
-            muon=recipe.eval_optimizer == "muon" and recipe.eval_lr is not None,
+            muon=muon,
             snapshot=snapshot,
         )
     return model, runtime
