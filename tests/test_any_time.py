@@ -106,7 +106,7 @@ Distillation.iterate = iterate
 def test_no_budget_draws_and_computes_nothing(tmp_path):
     own = Experiment("table1", {"profile": "smoke", "budget": 0, "store": tmp_path / "store", "out_dir": tmp_path})
     assert set(own.run(own.grid(), table).status) == {"not run"} and not (tmp_path / "store").exists()
-    assert "| not run | not run |" in (tmp_path / "table1.md").read_text()
+    assert "Yours: not run" in (tmp_path / "table1.md").read_text()
 
 
 def test_runs_come_in_order_of_use_and_the_table_follows_each(tmp_path):

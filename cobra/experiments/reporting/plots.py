@@ -26,14 +26,14 @@ _SOURCES: dict[str, dict[str, Any]] = {
 }
 _COLUMNS = {"yours": ("value", "std"), "published": ("published", "published_std"), "paper": ("paper", "paper_std")}
 
-# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #84c1c576
+# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #8a6d4d5b
 def _points(cells: pd.DataFrame) -> pd.DataFrame:
     """A row for each number, with its `source`, its `score` and its `spread`."""
     points = pd.concat(
         cells.assign(source=source, score=cells.get(value, np.nan), spread=cells.get(std, np.nan))
         for source, (value, std) in _COLUMNS.items()
     )
-    return points.dropna(subset="score").fillna({"spread": 0}).reset_index(drop=True)
+    return points.dropna(subset="score").fillna({"spread": 0}).reset_index(names="row")
 
 
 def _style(objective: str, source: str, joined: bool = False) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def trade_off(cells: pd.DataFrame) -> "Figure":
         ax.set(title=label(dataset), xlabel="accuracy", ylabel="EOD", ylim=(0, 105))
     return _with_legend(figure, points)
 
-# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #e559d4d5
+# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #84df39ad
 _UNCHANGED = {"noise": 0, "known": 1}  # the amount that is the same as no variant
 
 
@@ -80,9 +80,11 @@ def _draw_across(ax: "Axes", points: pd.DataFrame, kind: str) -> None:
         x = points.ipc if kind == "ipc" else [change.amount if change.kind else np.nan for change in changes]
         points = points.assign(x=pd.Series(x, points.index).astype(float)).sort_values("x")
     else:
+        points = points.sort_values("row")
         places, names = pd.factorize(points.variant)
         points = points.assign(x=places + points.source.map({"yours": -0.2, "published": 0, "paper": 0.2}))
         ax.set_xticks(range(len(names)), [label(name) or "none" for name in names], rotation=30)
+        ax.set_xlim(-0.5, max(1, len(names)) - 0.5)
     for (objective, source), line in points.groupby(["objective", "source"]):
         style = _style(objective, source, joined=amounts)
         if line.x.isna().all():

@@ -56,7 +56,7 @@ def _with_seeds(source: str, counts: pd.Series) -> str:
     fewest = f"{counts.min()}-" if counts.min() < counts.max() else ""
     return f"{source}, {fewest}{counted(counts.max(), 'seed')}"
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #bb17a588
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #5d3a7171
 def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], seeds: bool = True) -> pd.DataFrame:
     """The comparison as a grid of text."""
     full, sizes = cells.objective == "full", cells.ipc.dropna().unique()
@@ -70,11 +70,11 @@ def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], se
         for record in row.to_dict("records"):
             by_column.setdefault(record["column"], []).append(record)
         sources = {}
-        if yours or not ours:
+        if yours:
             source = _with_seeds("yours", row.seeds) if seeds else "yours"
             sources[source] = {column: _yours(cell) for column, cell in by_column.items()}
-        if ours:
-            source = _with_seeds("published", row.published_seeds) if seeds else "published"
+        if ours or not yours:
+            source = _with_seeds("published", row.published_seeds) if seeds and ours else "published"
             sources[source] = {column: _text(cell, "published", "published_std") for column, cell in by_column.items()}
         sources["paper"] = {column: _text(cell, "paper", "paper_std") for column, cell in by_column.items()}
         heads = {label(key).replace(key, key.title()): label(name) for key, name in zip(rows, names)}
