@@ -141,10 +141,10 @@ def kernel_loss(net, objective, synthetic, real, discrimination):
     total = 0
     for own, groups in zip(synthetic, real):
         total += sum(mmd(own, [a]) for a in groups) / len(groups) if objective == "fairdd" else mmd(own, groups)
-    taught = torch.cat(synthetic)
-    origin, targets = taught.mean(0), torch.eye(len(real)).double().repeat_interleave(len(synthetic[0]), 0)
-    penalised = (taught - origin).T @ (taught - origin) + variance * torch.eye(len(origin))
-    weights = penalised.inverse() @ (taught - origin).T @ targets
+    learned_from = torch.cat(synthetic)
+    origin, targets = learned_from.mean(0), torch.eye(len(real)).double().repeat_interleave(len(synthetic[0]), 0)
+    penalised = (learned_from - origin).T @ (learned_from - origin) + variance * torch.eye(len(origin))
+    weights = penalised.inverse() @ (learned_from - origin).T @ targets
 
     def error(scale):
         return len(real) * evenly(lambda x, y: -(scale * (x - origin) @ weights).log_softmax(1)[:, y])
@@ -183,12 +183,12 @@ def cafe_loss(net, objective, synthetic, real, layer_weights, mean_classes, disc
 
 
 def mtt_loss(net, objective, images, labels, starts, ends, step_size, batches):
-    """`starts` and `ends` hold a dict of weights for each group, and `batches` (rows, look) for each student step."""
+    """`starts` and `ends` hold a dict of weights for each group, and `batches` (rows, transform) for each student step."""
 
     def miss(start, end):
         weights = {name: value.clone().requires_grad_() for name, value in start.items()}
-        for rows, look in batches:
-            loss = F.cross_entropy(torch.func.functional_call(net, weights, look(images[rows])), labels[rows])
+        for rows, transform in batches:
+            loss = F.cross_entropy(torch.func.functional_call(net, weights, transform(images[rows])), labels[rows])
             gradients = torch.autograd.grad(loss, list(weights.values()), create_graph=True)
             weights = {name: value - step_size * g for (name, value), g in zip(weights.items(), gradients)}
         return squared(weights.values(), end.values()) / squared(start.values(), end.values())

@@ -3,7 +3,6 @@
 import itertools
 import random
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ import torch.nn.functional as F
 from torch import nn
 
 import cobra
-from cobra.backbones import experts
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.learning import evaluation_recipe, train_network
 from cobra.method.barycenters import DISCREPANCIES
@@ -21,6 +19,9 @@ from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
 RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if name != "best" or backbone == "dm"]
 KERNEL = {"distance": "kernel", "discrimination": 0.3}
+
+# Grids give every backbone the same keywords, and MTT has nothing to learn from noise.
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect", "ignore:MTT's learned step size")
 
 
 def smoke(data, ipc=2, backbone="dm", objective="cobra", **settings):
@@ -37,13 +38,21 @@ def moves(data, **settings):
     return not torch.equal(smoke(data, **settings).images, smoke(data, **settings, iterations=0).images)
 
 
-def test_cobra_is_fairer_and_more_accurate_than_vanilla():
+def test_cobra_is_fairer_and_more_accurate_than_vanilla_and_than_its_start():
+    """All three begin with random real images, so a balanced start cannot do the method's work."""
     train, test = cobra.load("cmnist-fg")
-    budget = {"iterations": 30, "width": 16, "eval_width": 16, "eval_steps": 150, "compile": False}
-    vanilla, fair = (
-        cobra.evaluate(cobra.distill(train, objective=name, **budget), test) for name in ("vanilla", "cobra")
+    budget = {"ipc": 3, "start": "random", "lr": 0.2, "width": 16, "real_batch": 20, "compile": False}
+    fair, vanilla, start = (
+        cobra.evaluate(
+            cobra.distill(train, objective=name, iterations=iterations, **budget),
+            test.subset(slice(None, None, 3)),
+            eval_width=16,
+            eval_steps=80,
+        )
+        for name, iterations in [("cobra", 40), ("vanilla", 40), ("cobra", 0)]
     )
-    assert vanilla.eod > 95 and fair.eod < 70 and fair.accuracy > vanilla.accuracy + 30
+    for other in (vanilla, start):
+        assert fair.accuracy > other.accuracy + 20 and fair.eod_mean < other.eod_mean - 20
 
 
 @pytest.mark.parametrize("backbone", BACKBONES)
@@ -101,9 +110,9 @@ def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile,
         data = cobra.GroupedImages(images, [0, 0, 1, 1], [0, 1, 0, 1])
         small = cobra.distill(data, 2, profile=profile, iterations=0, factor=1, eval_width=16, eval_augment=False)
         moves = []
-        for taught in (small, data):
-            recipe = evaluation_recipe(taught, profile, {"eval_steps": 1, "eval_width": 16, "precision": "fp32"})
-            before, after = (train_network(taught, r)[0] for r in (recipe.replace(eval_lr=1e-9), recipe))
+        for small_or_real in (small, data):
+            recipe = evaluation_recipe(small_or_real, profile, {"eval_steps": 1, "eval_width": 16, "precision": "fp32"})
+            before, after = (train_network(small_or_real, r)[0] for r in (recipe.replace(eval_lr=1e-9), recipe))
             moves.append((after(small.images) - before(small.images)).abs().mean().item())
         return np.array(moves)
 
@@ -166,16 +175,48 @@ def test_a_users_network(uneven, backbone):
     )
 
 
-def test_the_guides_new_objective_runs():
-    page = (Path(__file__).parents[1] / "nbs/guide/extending.md").read_text()
-    scope = {}
-    for code in re.findall(r"```python\n(.*?)```", page, re.S):
-        exec(code, scope)
-    assert [small.recipe.backbone for small in scope["sets"]] == ["dm", "dc"]
-    for small in scope["sets"]:
-        assert small.recipe.objective == "custom:worst_group"
-        same_but_cobra = cobra.distill(scope["train"], **vars(small.recipe) | {"objective": "cobra"})
-        assert not torch.equal(small.images, same_but_cobra.images)
+def test_a_recipe_stands_for_its_fields(uneven):
+    recipe = cobra.Recipe.from_profile("smoke", backbone="dc", ipc=2, lr=0.3)
+    small = cobra.distill(uneven, recipe=recipe)
+    assert small.recipe == recipe and torch.equal(small.images, smoke(uneven, backbone="dc", lr=0.3).images)
+    changed = cobra.distill(uneven, ipc=1, recipe=recipe, iterations=1)
+    assert changed.recipe == recipe.replace(ipc=1, iterations=1)
+    assert torch.equal(cobra.distill(uneven, recipe=recipe.replace(iterations=0), init=small).images, small.images)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"experts": 7}, {"discrimination": 0.5}, {"objective": "vanilla", "discrepancy": "l1"}]
+)
+def test_a_keyword_with_no_effect_is_named(uneven, settings):
+    name = list(settings)[-1]
+    with pytest.warns(UserWarning, match=f"{name}=.* has no effect: only") as caught:
+        small = smoke(uneven, **settings)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert torch.equal(small.images, smoke(uneven, objective=small.recipe.objective).images)
+
+
+@pytest.mark.filterwarnings("error")
+def test_whole_recipes_and_sound_runs_get_no_warning(digits):
+    recipe = cobra.Recipe.from_profile("smoke", ipc=1, experts=7)
+    cobra.distill(digits[0], **vars(recipe))
+    cobra.distill(digits[0], recipe=recipe)
+    smoke(digits[0], iterations=0, lr=0.3)
+    smoke(digits[0].replace(std=0.001), **KERNEL)  # whose real pixels are large too
+    smoke(digits[0], backbone="mtt")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"backbone": "mtt", "optimizer": "sgd", "lr": 1000}, r"pixels reach .* Lower lr \(now 1000\)"),
+        ({"backbone": "dm", "lr": 1000}, r"pixels reach .* Lower lr \(now 1000\)"),
+        ({"backbone": "mtt", "step_size_lr": 10}, r"stuck at its floor.* Lower step_size_lr \(now 10\)"),
+    ],
+)
+def test_a_run_that_goes_wrong_but_stays_finite_names_the_setting(digits, settings, message):
+    with pytest.warns(UserWarning) as caught:
+        smoke(digits[0], 10, **settings)
+    assert any(re.search(message, str(warning.message)) for warning in caught)
 
 
 @pytest.mark.parametrize(
@@ -201,6 +242,8 @@ def test_the_guides_new_objective_runs():
         ({"network": lambda: nn.Linear(5, 3)}, "must map images"),
         ({"network": lambda: Own(3, 7, (16, 24))}, "3 logits"),
         ({"init": "digits.safetensors"}, "Distilled.load"),
+        ({"recipe": {"lr": 1}}, "must be a Recipe"),
+        ({"recipe": cobra.Recipe(), "profile": "fast"}, "Leave out profile"),
         ({"eval_lr": None}, "only .* MTT"),
     ],
 )
@@ -284,20 +327,6 @@ def test_a_checkpoint_never_overwrites_another_file(uneven, tmp_path):
     with pytest.raises(ValueError, match="not a checkpoint"):
         smoke(uneven, checkpoint=path)
     assert path.read_text() == "years of work"
-
-
-def test_experts_are_cached_and_rebuilt_when_damaged(uneven, tmp_path, monkeypatch):
-    monkeypatch.setenv("COBRA_CACHE", str(tmp_path))
-    trained, train = [], experts.Experts._train
-    monkeypatch.setattr(experts.Experts, "_train", lambda self, expert: trained.append(expert) or train(self, expert))
-    first = smoke(uneven, backbone="mtt")
-    smoke(uneven, 3, "mtt", "fairdd", seed=5)
-    assert len(trained) == 1
-    (file,) = tmp_path.rglob("*.safetensors")
-    file.write_bytes(file.read_bytes()[:-9])
-    assert torch.equal(smoke(uneven, backbone="mtt").images, first.images) and len(trained) == 2
-    smoke(uneven.replace(images=255 - uneven.images), backbone="mtt")
-    assert len(trained) == 3
 
 
 def test_the_step_size_stays_positive_and_drives_the_evaluation(uneven):

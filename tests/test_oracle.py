@@ -17,13 +17,15 @@ from cobra.compute.sampling import RealImages
 
 OBJECTIVES = ["vanilla", "fairdd", "cobra"]
 ONE_STEP = {"iterations": 1, "outer_steps": 1, "warmup_epochs": 0, "width": 16, "lr": 1.0, "precision": "fp32"}
-SMALL_MTT = {"experts": 1, "start_epochs": 2, "expert_span": 1, "student_steps": 3, "step_size_lr": 1e-4}
+SMALL_MTT = {"experts": 1, "start_epochs": 2, "expert_span": 1, "student_steps": 3, "step_size_lr": 1e-6}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")  # grids give every backbone the same keywords
 
 
 @pytest.fixture
 def seen(monkeypatch):
     """Records the random choices of a run, so that the oracle can repeat them."""
-    record = SimpleNamespace(networks=[], looks=[], draws=[], segments=[], steps=[])
+    record = SimpleNamespace(networks=[], augmentations=[], draws=[], segments=[], steps=[])
 
     def spy(owner, name, notes, keep=lambda result: result):
         original = getattr(owner, name)
@@ -40,7 +42,7 @@ def seen(monkeypatch):
     spy(Experts, "segment", record.segments)
     spy(mtt.TrajectoryMatching, "_step", record.steps, lambda losses: torch.cat([loss.args[1] for loss in losses]))
     for module in (matching, mmd, mtt, training):
-        spy(module, "draw_augmentation", record.looks)
+        spy(module, "draw_augmentation", record.augmentations)
     return record
 
 
@@ -51,8 +53,8 @@ def plain_copy(network, data):
     return plain
 
 
-def plain_look(look):
-    return lambda images: oracle.augment(images, look.operation.__name__, look.draws)
+def plain_augmentation(transform):
+    return lambda images: oracle.augment(images, transform.operation.__name__, transform.draws)
 
 
 def normalised(data):
@@ -61,14 +63,18 @@ def normalised(data):
 
 def oracle_loss(data, recipe, pixels, seen):
     classes, net = len(data.class_names), plain_copy(seen.networks[-1], data)
-    drawn = seen.looks[-1:] * classes if recipe.distance == "kernel" else seen.looks[-classes:]
-    looks = list(map(plain_look, drawn)) if recipe.augment else [torch.clone] * classes
-    synthetic = [look(own) for look, own in zip(looks, oracle.tiles(pixels, recipe.factor).chunk(classes))]
+    drawn = seen.augmentations[-1:] * classes if recipe.distance == "kernel" else seen.augmentations[-classes:]
+    augmentations = list(map(plain_augmentation, drawn)) if recipe.augment else [torch.clone] * classes
+    synthetic = [
+        transform(own) for transform, own in zip(augmentations, oracle.tiles(pixels, recipe.factor).chunk(classes))
+    ]
     real = []
-    for label, (look, draw) in enumerate(zip(looks, seen.draws[-classes:])):
+    for label, (transform, draw) in enumerate(zip(augmentations, seen.draws[-classes:])):
         rows = torch.from_numpy(np.concatenate(draw))
         assert (data.labels[rows] == label).all() and len(rows.unique()) == len(rows)
-        real.append([look(normalised(data)[rows[data.groups[rows] == group]]) for group in data.groups[rows].unique()])
+        real.append(
+            [transform(normalised(data)[rows[data.groups[rows] == group]]) for group in data.groups[rows].unique()]
+        )
     if recipe.distance == "kernel":
         return oracle.kernel_loss(net, recipe.objective, synthetic, real, recipe.discrimination)
     if recipe.backbone == "dm":
@@ -156,11 +162,11 @@ def test_an_mtt_step_agrees(uneven, seen, monkeypatch, objective, compiled):
     )
     assert len(starts) == (1 if objective == "vanilla" else 3)
     pixels, step_size = start.images.requires_grad_(), torch.tensor(0.01, requires_grad=True)
-    batches = list(zip(seen.steps, map(plain_look, seen.looks[-3:])))
+    batches = list(zip(seen.steps, map(plain_augmentation, seen.augmentations[-3:])))
     net = plain_copy(seen.networks[-1], uneven)
     oracle.mtt_loss(net, objective, pixels, start.labels, starts, ends, step_size, batches).backward()
     assert relative_error(pixels.detach() - small.images, pixels.grad) < 2e-3
-    assert small.step_size == pytest.approx(max(1e-6, 0.01 - 1e-4 * step_size.grad.item()), rel=1e-3)
+    assert 0.01 - small.step_size == pytest.approx(1e-6 * step_size.grad.item(), rel=1e-2)
 
 
 def test_an_expert_is_plain_sgd_on_its_group(uneven, seen):

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['GradientMatching']
 
-# %% ../../nbs/lib/backbones/dc.ipynb #50105329
+# %% ../../nbs/lib/backbones/dc.ipynb #c0ae5215
 from contextlib import ExitStack
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -20,21 +21,28 @@ from .matching import Batch, MeanMatching
 from ..compute.internals import padding_of
 from ..settings.recipes import Recipe
 
-# %% ../../nbs/lib/backbones/dc.ipynb #c1935f88
-def _weight_gradient(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tensor) -> Tensor:
-    """The gradient for `layer.weight` that these images cause, as [output units, inputs]."""
+# %% ../../nbs/lib/backbones/dc.ipynb #abcab218
+def _weight_gradients(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tensor, rows: int) -> Tensor:
+    """The gradient for `layer.weight` from each of so many equal `rows` of images: [rows, output units, ...]."""
+    weight = layer.weight
     if len(inputs) == 0:
-        return torch.zeros_like(layer.weight).flatten(1)
-    if isinstance(layer, nn.Linear):
-        return (errors.flatten(0, -2).T @ inputs.flatten(0, -2)).float()
-    padding: Any = layer.padding
-    if isinstance(padding, str) or layer.padding_mode != "zeros":
-        mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-        inputs, padding = F.pad(inputs, padding_of(layer), mode), 0
-    geometry = (layer.stride, padding, layer.dilation, layer.groups)
-    return conv2d_weight(inputs, layer.weight.shape, errors, *geometry).permute(0, 2, 3, 1).flatten(1).float()
+        gradients = inputs.new_zeros(rows * len(weight), *weight.shape[1:])
+    elif isinstance(layer, nn.Linear):
+        # With one row these are plain matrices, as a batch of one would be rounded differently.
+        inputs, errors = (x.reshape(rows, -1, x.shape[-1]).squeeze(0) for x in (inputs, errors))
+        gradients = (errors.mT @ inputs).flatten(0, -2)
+    else:
+        padding: Any = layer.padding
+        if isinstance(padding, str) or layer.padding_mode != "zeros":
+            mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
+            inputs, padding = F.pad(inputs, padding_of(layer), mode), 0
+        if rows > 1:  # side by side, as channels
+            inputs, errors = (x.unflatten(0, (rows, -1)).transpose(0, 1).flatten(1, 2) for x in (inputs, errors))
+        shape = (rows * len(weight), *weight.shape[1:])
+        gradients = conv2d_weight(inputs, shape, errors, layer.stride, padding, layer.dilation, rows * layer.groups)
+    return gradients.movedim(1, -1).unflatten(0, (rows, -1))
 
-# %% ../../nbs/lib/backbones/dc.ipynb #b2679e14
+# %% ../../nbs/lib/backbones/dc.ipynb #d2e123d4
 class GradientMatching(MeanMatching):
     @staticmethod
     def passes(recipe: Recipe) -> float:
@@ -57,11 +65,12 @@ class GradientMatching(MeanMatching):
         errors = torch.autograd.grad(loss, [edge for *_, edge in calls], create_graph=differentiable)
 
         sizes = np.bincount(batch.rows).tolist()
+        runs = [list(same) for _, same in groupby(sizes)] if self.runtime.batched else [[size] for size in sizes]
+        lengths = [sum(run) for run in runs]
         sums: dict[nn.Module, Tensor] = {}
         with torch.set_grad_enabled(differentiable):
             for (layer, inputs, _), error in zip(calls, errors):
-                rows = torch.stack(
-                    [_weight_gradient(layer, *row) for row in zip(inputs.split(sizes), error.split(sizes))]
-                )
+                pairs = zip(inputs.split(lengths), error.split(lengths), runs)
+                rows = torch.cat([_weight_gradients(layer, x, e, len(run)) for x, e, run in pairs]).flatten(2).float()
                 sums[layer] = sums[layer] + rows if layer in sums else rows  # a layer may run twice
         return list(sums.values())

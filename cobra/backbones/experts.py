@@ -5,27 +5,52 @@
 # %% auto #0
 __all__ = ['flat_weights', 'Experts']
 
-# %% ../../nbs/lib/backbones/experts.ipynb #91e5abc9
+# %% ../../nbs/lib/backbones/experts.ipynb #3a6b09d5
+import errno
 import hashlib
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 
+from ..compute.networks import build
 from ..compute.runtime import Runtime, send
 from ..compute.sampling import RealImages
 from ..compute.training import Batches, augmented, fit, pieces, shuffled
+from ..method.objectives import GROUP_BLIND
 from ..settings.recipes import Recipe
 from ..support.files import atomic, cache_folder
+from ..support.locks import locked
 from ..support.progress import progress
 
 # %% ../../nbs/lib/backbones/experts.ipynb #2c31f393
 def flat_weights(network: nn.Module) -> Tensor:
     """A copy of all weights, as one vector."""
     return torch.cat([weight.detach().flatten() for weight in network.parameters()])
+
+# %% ../../nbs/lib/backbones/experts.ipynb #f7649437
+def _drawn(recipe: Recipe) -> int:
+    """The most experts that a run draws."""
+    return min(recipe.experts, recipe.iterations * recipe.outer_steps)
+
+
+def _file_bytes(recipe: Recipe, groups: int, weights: int) -> int:
+    return 4 * groups * (recipe.start_epochs + recipe.expert_span) * weights
+
+
+def experts_bytes(recipe: Recipe, shape: tuple[int, ...], classes: int, groups: int) -> int:
+    """The disk space of the experts that `recipe` draws, on images of `shape` (channels, H, W). Zero but for MTT."""
+    if recipe.backbone != "mtt":
+        return 0
+    groups = 1 if recipe.objective in GROUP_BLIND else groups
+    with torch.device("meta"):
+        network = build(recipe.network, shape[0], classes, (shape[1], shape[2]), recipe.width)
+    return _drawn(recipe) * _file_bytes(recipe, groups, sum(weight.numel() for weight in network.parameters()))
 
 # %% ../../nbs/lib/backbones/experts.ipynb #f262e357
 def _batches(real: RealImages, group: int, recipe: Recipe, rng: np.random.Generator) -> Batches:
@@ -40,7 +65,10 @@ def _batches(real: RealImages, group: int, recipe: Recipe, rng: np.random.Genera
         rows = (counts.cumsum() - counts)[drawn] + rng.integers(counts[drawn])
         yield real.fetch(members[rows]), send(drawn, real.device)
 
-# %% ../../nbs/lib/backbones/experts.ipynb #0d45ca7b
+# %% ../../nbs/lib/backbones/experts.ipynb #c5ccbbb0
+_VERSION = 1  # raise it when a change of code changes an expert; a test compares one with its recorded weights
+
+
 class Experts:
     """The experts for one dataset and recipe."""
 
@@ -63,7 +91,7 @@ class Experts:
             recipe.augment,
         )
         arithmetic = (runtime.device.type, runtime.dtype, runtime.fused)
-        digest = hashlib.sha256(repr((1, training, arithmetic, network, real.counts.tolist())).encode())
+        digest = hashlib.sha256(repr((_VERSION, training, arithmetic, network, real.counts.tolist())).encode())
         for tensor in (real.images, real.normalize.mean, real.normalize.std, flat_weights(network), answers):
             digest.update(tensor.cpu().contiguous().numpy().data)
         digest.update(real.order.data)
@@ -92,15 +120,34 @@ class Experts:
         if self.folder is None:
             return torch.cat([*self._train(expert)[list(epochs)]], 1)
         path = self.folder / f"{expert}.safetensors"
-        try:
+        with suppress(OSError, SafetensorError):  # not trained yet, or damaged
             return self._read(path, epochs)
-        except (OSError, SafetensorError):  # not trained yet, or damaged
-            snapshots = self._train(expert).cpu()
-            if not snapshots.isfinite().all():
-                raise FloatingPointError(f"MTT expert {expert + 1} stopped being finite. Lower expert_lr.") from None
-            with atomic(path) as partial:
-                save_file({str(index): snapshot.clone() for index, snapshot in enumerate(snapshots)}, partial)
-            return self._read(path, epochs)
+        with locked(path.with_suffix(".lock")):
+            with suppress(OSError, SafetensorError):  # unless another process was first
+                return self._read(path, epochs)
+            self._check_disk(self.folder)
+            self._write(path, expert)
+        return self._read(path, epochs)
+
+    def _check_disk(self, folder: Path) -> None:
+        with self.runtime.seeded(0):
+            weights = len(flat_weights(self.runtime.new_network()))
+        missing = max(1, _drawn(self.recipe) - len(list(folder.glob("*.safetensors"))))
+        needed, free = missing * _file_bytes(self.recipe, self.real.groups, weights), shutil.disk_usage(folder).free
+        if needed > free:
+            raise OSError(
+                errno.ENOSPC,
+                f"MTT's experts need {needed / 1e6:,.0f} MB in {folder}, where {free / 1e6:,.0f} MB are free. "
+                f"Set COBRA_CACHE to a folder on a larger disk, or lower experts (now {self.recipe.experts}).",
+            )
+
+    def _write(self, path: Path, expert: int) -> None:
+        snapshots = self._train(expert).cpu()
+        if not snapshots.isfinite().all():
+            raise FloatingPointError(f"MTT expert {expert + 1} stopped being finite. Lower expert_lr.")
+        tensors = {str(epoch): snapshot.clone() for epoch, snapshot in enumerate(snapshots)}
+        with atomic(path) as partial:
+            partial.write_bytes(save(tensors))  # `save_file` would make it unreadable to others who share the cache
 
     def _read(self, path: Path, epochs: tuple[int, int]) -> Tensor:
         with safe_open(path, "numpy") as file:

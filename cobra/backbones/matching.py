@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['Batch', 'MeanMatching']
 
-# %% ../../nbs/lib/backbones/matching.ipynb #8650a7a5
+# %% ../../nbs/lib/backbones/matching.ipynb #7b413a35
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +17,14 @@ import torch
 from torch import Tensor, nn
 
 from .base import Backbone, Part, distance
-from ..compute.augment import UNCHANGED, Augmentation, draw_augmentation
+from ..compute.augment import UNCHANGED, Augmentation, augment_classes, draw_augmentation
 from ..compute.runtime import send
 from ..compute.training import pieces
 from ..method.objectives import GroupStatistics
 from ..settings.recipes import Recipe
 from ..support.moved import OldBackboneMethods
 
-# %% ../../nbs/lib/backbones/matching.ipynb #d7e1ac72
+# %% ../../nbs/lib/backbones/matching.ipynb #062a02db
 @dataclass
 class Batch:
     images: Tensor  # [N, channels, H, W]
@@ -41,10 +41,14 @@ class Batch:
             chunk = Batch(self.images[part].detach(), self.labels[part], self.weights[part], rows - rows[0])
             yield slice(int(rows[0]), int(rows[-1]) + 1), chunk
 
+    @cached_property
+    def row_weights(self) -> Tensor:
+        """[rows, N]: each image's weight in its own row, and zero in the others."""
+        return send(self.rows == np.arange(self.rows[-1] + 1)[:, None], self.weights.device) * self.weights
+
     def sum_rows(self, values: Tensor) -> Tensor:
         """Weighted sums of `values` [N, d], in fp32: [rows, d]."""
-        member = self.rows == np.arange(self.rows[-1] + 1)[:, None]
-        return (send(member, values.device) * self.weights) @ values.float()
+        return self.row_weights @ values.float()
 
 # %% ../../nbs/lib/backbones/matching.ipynb #af555618
 class Measured(NamedTuple):
@@ -79,7 +83,7 @@ class RealMeans(GroupStatistics):
             self.each()
         return self._passes[0]
 
-# %% ../../nbs/lib/backbones/matching.ipynb #47eb79b7
+# %% ../../nbs/lib/backbones/matching.ipynb #5b048bbe
 _KEPT_VALUES = 2**27  # of first-layer feature maps: 1,024 images at 32 px
 _BLOCK_VALUES = 2**27  # of real pixels and group statistics
 
@@ -96,8 +100,9 @@ class MeanMatching(Backbone, OldBackboneMethods):
         count = len(self.real.counts)
         augmentations = self.draw_augmentations(rng) if self.recipe.augment else [UNCHANGED] * count
         images = images.detach().requires_grad_()
-        views = torch.cat([augment(own) for augment, own in zip(augmentations, images.chunk(count))])
-        batch = self.batch_of(views, np.arange(count).repeat(len(views) // count))
+        sizes = [len(images) // count] * count
+        views = augment_classes(augmentations, images, sizes, self.runtime.batched)
+        batch = self.batch_of(views, np.arange(count).repeat(sizes))
 
         keep = len(views) * self.runtime.values_per_image <= _KEPT_VALUES >> self.runtime.halvings
         synthetic, _, _, graphs = self._sums(network, batch, int(batch.rows[-1]) + 1, keep)
@@ -137,7 +142,7 @@ class MeanMatching(Backbone, OldBackboneMethods):
 
     def draw_augmentations(self, rng: np.random.Generator) -> list[Augmentation]:
         """The augmentation of each class, for its real and its synthetic images alike."""
-        return [draw_augmentation(rng, self.runtime.device) for _ in self.real.counts]
+        return [draw_augmentation(rng) for _ in self.real.counts]
 
     def batch_of(self, images: Tensor, labels: np.ndarray) -> Batch:
         """Synthetic images, with a row for each class's mean."""
@@ -151,8 +156,9 @@ class MeanMatching(Backbone, OldBackboneMethods):
         device, by_group = self.runtime.device, self.recipe.sampling == "group"
         labels = range(classes.start, classes.stop)
         drawn = [self.real.draw(label, self.recipe.real_batch, by_group, rng) for label in labels]
-        images = torch.cat([augmentations[y](self.real.fetch(np.concatenate(own))) for y, own in zip(labels, drawn)])
         sizes = np.array([[len(cell) for cell in cells] for cells in drawn])  # [C, G]
+        images = self.real.fetch(np.concatenate([cell for cells in drawn for cell in cells]))
+        images = augment_classes(augmentations[classes], images, sizes.sum(1).tolist(), self.runtime.batched)
         rows = np.arange(sizes.size).repeat(sizes.ravel())
         owners, weights = rows // self.real.groups + classes.start, 1 / sizes.ravel()[rows]
         counts = self.real.counts[classes] if by_group else sizes
@@ -163,7 +169,7 @@ class MeanMatching(Backbone, OldBackboneMethods):
         chunk.images.requires_grad_(keep)
         found = self.measure(network, chunk)
         parts = [Part(p.shape[1], p.shape[2], weight) for p, weight in zip(found, self.part_weights(len(found)))]
-        sums = torch.cat([part.flatten(1) for part in found], 1)
+        sums = torch.cat([part.flatten(1) for part in found], 1) if len(found) > 1 else found[0].flatten(1)
         return Measured(sums.detach(), parts, getattr(found, "embeddings", []), [(chunk.images, sums)] if keep else [])
 
     def _sums(self, network: nn.Module, batch: Batch, rows: int, keep: bool = False) -> Measured:

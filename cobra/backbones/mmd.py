@@ -68,10 +68,10 @@ def _misclassification(synthetic: Tensor, real: Tensor, weights: Tensor) -> Tens
     labels, weights = classes.repeat_interleave(real.shape[1]), weights.flatten()
     return weights @ F.cross_entropy(_sharpness(scores, labels, weights) * scores, labels, reduction="none")
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #9ae1e96b
+# %% ../../nbs/lib/backbones/mmd.ipynb #be660cbe
 class KernelMatching(DistributionMatching):
     def draw_augmentations(self, rng: np.random.Generator) -> list[Augmentation]:
-        return [draw_augmentation(rng, self.runtime.device)] * len(self.real.counts)
+        return [draw_augmentation(rng)] * len(self.real.counts)
 
     def batch_of(self, images: Tensor, labels: np.ndarray) -> Batch:
         return Batch(images, send(labels, images.device), images.new_ones(len(images)), np.arange(len(images)))

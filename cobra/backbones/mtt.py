@@ -57,8 +57,13 @@ class _Unroll(torch.autograd.Function):
                 for_step_size -= v @ gradient
         return for_images, for_step_size, arriving, None
 
-# %% ../../nbs/lib/backbones/mtt.ipynb #9f606c0a
+# %% ../../nbs/lib/backbones/mtt.ipynb #cc4a1ed0
 _LEAST_STEP_SIZE = 1e-6
+
+
+def _laid_out_as(weight: Tensor, values: Tensor) -> Tensor:
+    shaped = values.view(weight.shape)
+    return shaped if shaped.stride() == weight.stride() else torch.empty_like(weight).copy_(shaped)
 
 
 class TrajectoryMatching(Backbone):
@@ -116,7 +121,7 @@ class TrajectoryMatching(Backbone):
     def _step(self, network: nn.Module, count: int, rng: np.random.Generator) -> list[_Loss]:
         """One student step on a batch of the `count` synthetic images, as a loss for each chunk."""
         device, rows = self.runtime.device, rng.permutation(count)[: self.recipe.student_batch]
-        augment = draw_augmentation(rng, device, len(rows)) if self.recipe.augment else UNCHANGED
+        augment = draw_augmentation(rng, images=len(rows)) if self.recipe.augment else UNCHANGED
         chunks = send(rows, device).chunk(pieces(len(rows), self.runtime.chunk))
         parts = [augment.part(index * len(chunks[0]), len(chunk)) for index, chunk in enumerate(chunks)]
         return [partial(self._loss, network, chunk, part, len(rows)) for chunk, part in zip(chunks, parts)]
@@ -125,11 +130,8 @@ class TrajectoryMatching(Backbone):
         self, network: nn.Module, rows: Tensor, augment: Augmentation, batch: int, flat: Tensor, images: Tensor
     ) -> Tensor:
         named = dict(network.named_parameters())
-        values = flat.split([weight.numel() for weight in named.values()])  # copied below, to keep each weight's layout
-        weights = {
-            name: torch.empty_like(own).copy_(value.view(own.shape))
-            for (name, own), value in zip(named.items(), values)
-        }
+        values = flat.split([weight.numel() for weight in named.values()])
+        weights = {name: _laid_out_as(own, value) for (name, own), value in zip(named.items(), values)}
         labels = rows // (len(images) // len(self.real.counts))
         views = augment(images[rows])  # outside autocast, whose sampling grids would be off by a part of a pixel
         with self.runtime.autocast():

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['OPERATIONS', 'UNCHANGED', 'color', 'cutout', 'flip', 'crop', 'scale', 'rotate', 'Augmentation', 'draw_augmentation']
 
-# %% ../../nbs/lib/compute/augment.ipynb #10ab87bf
+# %% ../../nbs/lib/compute/augment.ipynb #a0dfc825
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,29 +17,34 @@ from torch import Tensor
 
 from .runtime import send
 
-# %% ../../nbs/lib/compute/augment.ipynb #cdc48cd4
+# %% ../../nbs/lib/compute/augment.ipynb #672ad312
+def _beside(x: Tensor, values: Tensor) -> Tensor:
+    return values if values.device == x.device else send(values.contiguous().numpy(), x.device)
+
+
 def color(x: Tensor, draws: Tensor) -> Tensor:
-    brightness, saturation, contrast = draws.T[..., None, None, None]
-    x = x + (brightness - 0.5)
-    x = torch.lerp(x.mean(1, keepdim=True), x, 2 * saturation)
-    return torch.lerp(x.mean((1, 2, 3), keepdim=True), x, contrast + 0.5)
+    amounts = torch.stack([draws[:, 0] - 0.5, 2 * draws[:, 1], draws[:, 2] + 0.5])
+    brightness, saturation, contrast = _beside(x, amounts)[..., None, None, None]
+    x = x + brightness
+    x = torch.lerp(x.mean(1, keepdim=True), x, saturation)
+    return torch.lerp(x.mean((1, 2, 3), keepdim=True), x, contrast)
 
 
 def cutout(x: Tensor, draws: Tensor) -> Tensor:
     inside = []
     for side, draw in zip(x.shape[2:], draws.T):
         hole = round(side / 2)
-        offset = torch.arange(side, device=x.device) - ((draw[:, None] * (side + 1)).floor() - hole // 2)
+        offset = torch.arange(side, device=draws.device) - ((draw[:, None] * (side + 1)).floor() - hole // 2)
         inside.append((offset >= 0) & (offset < hole))  # [N, side]
-    return x * ~(inside[0][:, None, :, None] & inside[1][:, None, None, :])
+    return x * _beside(x, ~(inside[0][:, None, :, None] & inside[1][:, None, None, :]))
 
 
 def flip(x: Tensor, draws: Tensor) -> Tensor:
-    return torch.where(draws[:, 0, None, None, None] < 0.5, x.flip(3), x)
+    return torch.where(_beside(x, draws[:, 0, None, None, None] < 0.5), x.flip(3), x)
 
-# %% ../../nbs/lib/compute/augment.ipynb #07daecce
+# %% ../../nbs/lib/compute/augment.ipynb #e21b9340
 def _warp(x: Tensor, *matrix: Tensor, mode: str = "bilinear") -> Tensor:
-    theta = torch.stack(matrix, 1).view(-1, 2, 3)
+    theta = _beside(x, torch.stack(matrix, 1)).view(-1, 2, 3)
     points = F.affine_grid(theta, [len(theta), *x.shape[1:]], align_corners=False)
     return F.grid_sample(x, points.expand(len(x), -1, -1, -1), mode, align_corners=False)
 
@@ -62,7 +67,7 @@ def rotate(x: Tensor, draws: Tensor) -> Tensor:
     cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
     return _warp(x, cos, -sin * aspect, zero, sin / aspect, cos, zero)
 
-# %% ../../nbs/lib/compute/augment.ipynb #29fb705d
+# %% ../../nbs/lib/compute/augment.ipynb #8616e1ee
 OPERATIONS = (color, crop, cutout, flip, scale, rotate)
 
 
@@ -84,7 +89,23 @@ class Augmentation:
 UNCHANGED = Augmentation(lambda images, _: images, torch.empty(0))
 
 
-def draw_augmentation(rng: np.random.Generator, device: torch.device, images: int = 1) -> Augmentation:
-    """One operation, with parameters for so many `images`. The parameters for one image fit any batch."""
+def draw_augmentation(rng: np.random.Generator, device: torch.device | None = None, images: int = 1) -> Augmentation:
+    """One operation, with parameters for so many `images`. Those for one image fit any batch, on any `device`."""
     operation = OPERATIONS[rng.integers(len(OPERATIONS))]
-    return Augmentation(operation, send(rng.random((images, 3), dtype=np.float32), device))
+    return Augmentation(operation, torch.from_numpy(rng.random((images, 3), dtype=np.float32)))
+
+# %% ../../nbs/lib/compute/augment.ipynb #f044eacb
+def augment_classes(augmentations: Sequence[Augmentation], images: Tensor, sizes: list[int], batched: bool) -> Tensor:
+    """Apply each of `augmentations` to the next `sizes[i]` of `images`."""
+    if all(augment is UNCHANGED for augment in augmentations):
+        return images
+    classes = list(images.split(sizes))
+    if not batched or any(augment.operation not in OPERATIONS for augment in augmentations):
+        return torch.cat([augment(own) for augment, own in zip(augmentations, classes)])
+    for operation in OPERATIONS:
+        if chosen := [label for label, augment in enumerate(augmentations) if augment.operation is operation]:
+            draws = torch.cat([augmentations[label].draws.expand(sizes[label], -1) for label in chosen])
+            together = operation(torch.cat([classes[label] for label in chosen]), draws)
+            for label, own in zip(chosen, together.split([sizes[label] for label in chosen])):
+                classes[label] = own
+    return torch.cat(classes)

@@ -15,17 +15,18 @@ from torch import Tensor
 from .runtime import send
 from ..data.grouped import GroupedImages
 
-# %% ../../nbs/lib/compute/sampling.ipynb #901349e3
+# %% ../../nbs/lib/compute/sampling.ipynb #28813eb5
 class Normalization:
     """Maps pixels to the scale that networks see, and back."""
 
     def __init__(self, mean: Sequence[float], std: Sequence[float], device: torch.device | str = "cpu") -> None:
         self.mean, self.std = (torch.tensor(v, dtype=torch.float32, device=device)[:, None, None] for v in (mean, std))
+        self._for_bytes = 255 * self.mean, 255 * self.std
 
     def __call__(self, images: Tensor) -> Tensor:
         """From uint8, or from floats in 0-1."""
-        top = 1 if images.is_floating_point() else 255
-        return images.to(torch.float32, copy=True).sub_(top * self.mean).div_(top * self.std)
+        mean, std = (self.mean, self.std) if images.is_floating_point() else self._for_bytes
+        return images.to(torch.float32, copy=True).sub_(mean).div_(std)
 
     def undo(self, images: Tensor) -> Tensor:
         """To the 0-1 scale, unclipped."""

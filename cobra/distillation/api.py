@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['distill']
 
-# %% ../../nbs/lib/distillation/api.ipynb #f776b12c
+# %% ../../nbs/lib/distillation/api.ipynb #fa081a65
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +28,13 @@ from cobra.settings.profiles import make_recipe
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 
-# %% ../../nbs/lib/distillation/api.ipynb #dab73a8b
+# %% ../../nbs/lib/distillation/api.ipynb #36d96831
 def _name(choice: Any) -> Any:
     return f"custom:{getattr(choice, '__name__', type(choice).__name__)}" if callable(choice) else choice
 
 
 def _settings(
-    given: Recipe | None, init: Distilled | None, chosen: dict[str, Any], overrides: dict[str, Any], side: int
+    given: Recipe | None, init: Distilled | None, chosen: dict[str, Any], side: int, overrides: dict[str, Any]
 ) -> Recipe:
     names = {key: _name(value) for key, value in chosen.items() if value is not None}
     if given is not None:
@@ -41,14 +43,24 @@ def _settings(
                 f"The recipe already holds the settings of the profile {given.profile}. Leave out profile."
             )
         return given.replace(**names, **overrides)
-    base = Recipe(profile="fast") if init is None else init.recipe
+    base = Recipe.from_profile() if init is None else init.recipe
     names = {key: getattr(base, key) for key in chosen} | names
     if init is not None and all(names[key] == getattr(base, key) for key in ("backbone", "objective", "profile")):
         return base.replace(**names, **overrides)
     kept = {} if init is None else {"factor": base.factor}
-    settings = {"backbone": names["backbone"], "network": names["network"], **kept, **overrides}
-    like = "dm" if str(names["backbone"]).startswith("custom:") else names["backbone"]
-    return make_recipe(like, names["objective"], names["profile"], names["ipc"], side, **settings)
+    settings = {"network": names["network"], **kept, **overrides}
+    return make_recipe(names["backbone"], names["objective"], names["profile"], names["ipc"], side, **settings)
+
+# %% ../../nbs/lib/distillation/api.ipynb #a39e4bf0
+def _warn_of_no_effect(recipe: Recipe, overrides: dict[str, Any], settings: Callable[[dict[str, Any]], Recipe]) -> None:
+    if len(overrides) > len(vars(recipe)) / 2:
+        return
+    # With iterations=0 the caller asks where a run starts, and the other keywords describe that run.
+    unused = (recipe.replace(iterations=1) if overrides.get("iterations") == 0 else recipe).unused()
+    without = settings({name: value for name, value in overrides.items() if name not in unused})
+    for name in overrides:
+        if getattr(recipe, name) != getattr(without, name):
+            warnings.warn(f"{name}={overrides[name]!r} has no effect: {unused[name]}.", stacklevel=3)
 
 # %% ../../nbs/lib/distillation/api.ipynb #55e36ffc
 _MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
@@ -91,7 +103,7 @@ def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.T
         return images
     return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
 
-# %% ../../nbs/lib/distillation/api.ipynb #a1af2970
+# %% ../../nbs/lib/distillation/api.ipynb #c27c01f6
 def distill(
     train: GroupedImages,
     ipc: int | None = None,
@@ -170,8 +182,10 @@ def distill(
     if not isinstance(recipe, Recipe | None):
         raise ValueError(f"recipe must be a Recipe, not {type(recipe).__name__}. Single fields go in as keywords.")
     chosen = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile, "network": network}
-    recipe = _settings(recipe, init, chosen, overrides, min(train.images.shape[2:]))
+    settings = partial(_settings, recipe, init, chosen, min(train.images.shape[2:]))
+    recipe = settings(overrides)
     _check(recipe, train, init, chosen)
+    _warn_of_no_effect(recipe, overrides, settings)
     start = None if init is None else _continued(init, train, recipe)
     if not callable(objective):
         objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it

@@ -24,7 +24,7 @@ from cobra.data.grouped import GroupedImages
 from cobra.method.objectives import GROUP_BLIND, OBJECTIVES, Objective
 from cobra.settings.recipes import Recipe
 
-# %% ../../nbs/lib/distillation/state.ipynb #9faaf535
+# %% ../../nbs/lib/distillation/state.ipynb #133413d6
 def _starting_images(real: RealImages, recipe: Recipe, rng: np.random.Generator) -> Tensor:
     factor, classes = recipe.factor if recipe.shrink_start else 1, []
     for label, counts in enumerate(real.counts):
@@ -35,12 +35,13 @@ def _starting_images(real: RealImages, recipe: Recipe, rng: np.random.Generator)
     return torch.cat(classes)
 
 
-def _optimizer(learned: list[dict[str, Any]], recipe: Recipe) -> torch.optim.Optimizer:
+def _optimizer(learned: list[dict[str, Any]], recipe: Recipe, device: torch.device) -> torch.optim.Optimizer:
+    fused = device.type == "cuda" or None  # a step is then a single launch
     if recipe.optimizer == "adam":
-        return torch.optim.Adam(learned, recipe.lr, (recipe.momentum, 0.99))
-    return torch.optim.SGD(learned, recipe.lr, recipe.momentum)
+        return torch.optim.Adam(learned, recipe.lr, (recipe.momentum, 0.99), fused=fused)
+    return torch.optim.SGD(learned, recipe.lr, recipe.momentum, fused=fused)
 
-# %% ../../nbs/lib/distillation/state.ipynb #5b5cadad
+# %% ../../nbs/lib/distillation/state.ipynb #18840b33
 _LARGE_PIXEL = 100
 
 
@@ -76,12 +77,12 @@ class RunState:
         beside = self.backbone.learned()
         self.learned = [self.pixels, *(tensor for tensor, _ in beside)]
         groups = [{"params": [tensor], "lr": rate} for tensor, rate in [(self.pixels, recipe.lr), *beside]]
-        self.optimizer = _optimizer(groups, recipe)
+        self.optimizer = _optimizer(groups, recipe, runtime.device)
         self.rates = learning_rates(recipe.schedule, recipe.lr, recipe.iterations)
 
     def record(self, loss: Tensor) -> None:
         """Count an iteration as done."""
-        peaks = torch.stack([loss, *(tensor.detach().abs().max() for tensor in self.learned)])
+        peaks = torch.stack([loss, *(tensor.detach().norm(torch.inf) for tensor in self.learned)])
         self.finite += (self.finite == self.done) & peaks.isfinite().all()
         self.loss = loss
         self.done += 1
