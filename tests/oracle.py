@@ -183,7 +183,7 @@ def cafe_loss(net, objective, synthetic, real, layer_weights, mean_classes, disc
 
 
 def mtt_loss(net, objective, images, labels, starts, ends, step_size, batches):
-    """`starts` and `ends` hold a dict of weights for each group, and `batches` (rows, transform) for each student step."""
+    """`starts` and `ends` hold a dict of weights for each group, and `batches` (rows, transform) per student step."""
 
     def miss(start, end):
         weights = {name: value.clone().requires_grad_() for name, value in start.items()}

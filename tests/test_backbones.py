@@ -9,7 +9,6 @@ import torch
 from torch import nn
 
 import cobra
-from cobra.backbones import mtt
 from cobra.backbones.base import Backbone
 from cobra.backbones.dm import DistributionMatching
 from cobra.compute.augment import UNCHANGED, Augmentation
@@ -210,13 +209,12 @@ def test_a_gpus_batching_gives_the_same_step(uneven, monkeypatch, settings, obje
 
 
 @pytest.mark.parametrize("kind", ["dm", "dc", "cafe", "kernel"])
-def test_launches_on_a_gpu_do_not_grow_with_the_classes(monkeypatch, kind):
+def test_launches_on_a_gpu_do_not_grow_with_the_classes(kind):
     def launches(classes):
         rows = torch.arange(4 * classes)
         data = cobra.GroupedImages(torch.zeros(len(rows), 1, 8, 8, dtype=torch.uint8), rows // 4, rows % 2, std=0.5)
         recipe = cobra.Recipe.from_profile("smoke", ipc=1, outer_steps=1, **KINDS[kind])
-        run = Distillation(data, recipe, OBJECTIVES["cobra"], "convnet", 0, "cpu")
-        return count_operations(run.iterate, "cpu").launches
+        run = Distillation(data, recipe, OBJECTIVES["cobra"], "convnet", 0, "meta")
+        return count_operations(run.iterate, "meta").launches
 
-    monkeypatch.setattr(Runtime, "batched", True)
-    assert launches(120) < launches(40) + 2 * 80 + 10  # counted here, each class has its draws and their expansion
+    assert launches(120) < launches(60) + 20

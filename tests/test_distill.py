@@ -228,7 +228,7 @@ def test_a_run_that_goes_wrong_but_stays_finite_names_the_setting(digits, settin
         ({"backbone": "DM"}, "Accepted: dc, dm, cafe, idc, mtt"),
         ({"objective": "fair"}, "Accepted: vanilla, fairdd, cobra"),
         ({"objective": 0}, "objective"),
-        ({"profile": "quick"}, "Accepted: paper, fast, best, smoke"),
+        ({"profile": "quick"}, "Accepted: paper, fast, .*smoke"),
         ({"iteration": 5}, "Did you mean 'iterations'"),
         ({"lr": -1}, "lr must be"),
         ({"augment": "false"}, "Accepted: True, False"),

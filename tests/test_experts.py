@@ -16,7 +16,12 @@ from cobra.compute.runtime import plan_runtime
 from cobra.compute.sampling import RealImages
 
 # By version: the length of each group's path, and its end's sum. If these change, so must `experts._VERSION`.
-RECORDED = {1: {"class": [], "group": []}}
+RECORDED = {
+    1: {
+        "class": [0.14677, 0.096143, 0.12906, 13.261, 13.101, 12.82],
+        "group": [0.063369, 0.10731, 0.10875, 13.075, 13.012, 13.028],
+    }
+}
 SMALL = {"width": 4, "start_epochs": 1, "expert_span": 3, "expert_batch": 6, "precision": "fp32", "compile": False}
 
 

@@ -83,7 +83,7 @@ class RealMeans(GroupStatistics):
             self.each()
         return self._passes[0]
 
-# %% ../../nbs/lib/backbones/matching.ipynb #5b048bbe
+# %% ../../nbs/lib/backbones/matching.ipynb #4f499edb
 _KEPT_VALUES = 2**27  # of first-layer feature maps: 1,024 images at 32 px
 _BLOCK_VALUES = 2**27  # of real pixels and group statistics
 
@@ -119,11 +119,8 @@ class MeanMatching(Backbone, OldBackboneMethods):
         self, network: nn.Module, synthetic: Tensor, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> Tensor:
         """The loss against fresh real images, propagated back to `synthetic` [C, d]."""
-        count, loss = len(self.real.counts), synthetic.new_zeros(())
-        per_class = self.recipe.real_batch * self.real.images.shape[1:].numel() + self.real.groups * synthetic.shape[1]
-        block = max(1, (_BLOCK_VALUES >> self.runtime.halvings) // per_class)
-        for first in range(0, count, block):
-            classes = slice(first, min(first + block, count))
+        loss = synthetic.new_zeros(())
+        for classes in self.blocks(self.real.groups * synthetic.shape[1]):
             batch, shares = self.draw_real(classes, augmentations, rng)
             real = RealMeans(shares, self.recipe, batch, partial(self._sums, network))
             part = self.loss(real, batch, synthetic, classes)
@@ -136,6 +133,12 @@ class MeanMatching(Backbone, OldBackboneMethods):
         own = synthetic[classes]
         losses = self.objective(real, lambda target: distance(self.recipe.distance, real.measured().parts, own, target))
         return self.total(losses, len(own)) / (len(synthetic) if self.recipe.over_classes == "mean" else 1)
+
+    def blocks(self, statistic_values: int) -> list[slice]:
+        """The classes, in blocks that fit in memory if each brings its real images and so many more values."""
+        per_class = self.recipe.real_batch * self.real.images.shape[1:].numel() + statistic_values
+        count, size = len(self.real.counts), max(1, (_BLOCK_VALUES >> self.runtime.halvings) // per_class)
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def part_weights(self, parts: int) -> list[float]:
         return [1.0] * parts

@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = ['KernelMatching']
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #e03a47e9
+# %% ../../nbs/lib/backbones/mmd.ipynb #2c507148
 from functools import partial
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 from .base import Part, distance
 from .dm import DistributionMatching
@@ -68,7 +67,7 @@ def _misclassification(synthetic: Tensor, real: Tensor, weights: Tensor) -> Tens
     labels, weights = classes.repeat_interleave(real.shape[1]), weights.flatten()
     return weights @ F.cross_entropy(_sharpness(scores, labels, weights) * scores, labels, reduction="none")
 
-# %% ../../nbs/lib/backbones/mmd.ipynb #be660cbe
+# %% ../../nbs/lib/backbones/mmd.ipynb #cf64d855
 class KernelMatching(DistributionMatching):
     def draw_augmentations(self, rng: np.random.Generator) -> list[Augmentation]:
         return [draw_augmentation(rng)] * len(self.real.counts)
@@ -101,16 +100,16 @@ class KernelMatching(DistributionMatching):
         self, network: nn.Module, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Real embeddings, padded to one length; the weights that average each group; and the groups' shares."""
-        device, by_group, embeddings, drawn = self.runtime.device, self.recipe.sampling == "group", [], []
-        for label, augment in enumerate(augmentations):
-            cells = self.real.draw(label, self.recipe.real_batch, by_group, rng)
-            chunks = augment(self.real.fetch(np.concatenate(cells))).split(self.runtime.chunk)
-            with self.runtime.autocast():
-                embeddings.append(torch.cat([self.features(network, x).float() for x in chunks]))
-            drawn.append([len(cell) for cell in cells])
-        sizes = np.array(drawn)[..., None]  # [C, G, 1]
-        places, ends = np.arange(sizes.sum(1).max()), sizes.cumsum(1)
+        runtime, embeddings, drawn, shares = self.runtime, [], [], []
+        for classes in self.blocks(0) if runtime.batched else [slice(y, y + 1) for y in range(len(augmentations))]:
+            batch, share = self.draw_real(classes, augmentations, rng)
+            with runtime.autocast():
+                embeddings += [self.features(network, x).float() for x in batch.images.split(runtime.chunk)]
+            drawn.append(np.bincount(batch.rows, minlength=share.numel()).reshape(share.shape))
+            shares.append(share)
+        sizes = np.concatenate(drawn)[..., None]  # [C, G, 1]
+        totals, ends = sizes.sum(1), sizes.cumsum(1)
+        places = np.arange(totals.max())
         members = ((ends - sizes <= places) & (places < ends)) / sizes.clip(1)
-        counts = self.real.counts if by_group else sizes[..., 0]
-        shares = counts / counts.sum(1, keepdims=True)
-        return pad_sequence(embeddings, batch_first=True), send(members, device), send(shares, device)
+        rows = totals.cumsum(0) - totals + places % totals  # a short class repeats itself, with no weight
+        return torch.cat(embeddings)[send(rows, runtime.device)], send(members, runtime.device), torch.cat(shares)
