@@ -44,7 +44,7 @@ def _pad(image: Image.Image, size: tuple[int, int], resample: Image.Resampling) 
 
 _FITS: dict[str, Callable[..., Image.Image]] = {"crop": ImageOps.fit, "pad": _pad, "stretch": Image.Image.resize}
 
-# %% ../../../nbs/lib/data/readers/photos.ipynb #a848c2c5
+# %% ../../../nbs/lib/data/readers/photos.ipynb #201143e7
 class Preparation:
     """Bring the images of one dataset to `size` and `channels`. None keeps what an image has."""
 
@@ -68,7 +68,7 @@ class Preparation:
             image = self.fit(image, self.size[::-1], self.resample)
         if self.channels:
             image = image.convert("L" if self.channels == 1 else "RGB")
-        return as_image(image)
+        return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
 # %% ../../../nbs/lib/data/readers/photos.ipynb #28084a2b
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF")
