@@ -3,6 +3,7 @@ VENV ?= .venv
 PROFILE ?= auto
 STORE ?= runs
 export PATH := $(abspath $(VENV))/bin:$(PATH)
+export GOMP_SPINCOUNT ?= 3000
 
 COBRA = python -c "from cobra.experiments.commands import main; main()"
 WITHIN = $(if $(BUDGET),-p budget $(BUDGET))

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import pickle
 import re
 import shlex
 import shutil
@@ -14,6 +15,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 from PIL import Image
 from scipy import stats
 
@@ -35,15 +37,21 @@ def papermill(name, folder, **parameters):
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    return tmp_path_factory.mktemp("project")
+def project(tmp_path_factory, worker_id):
+    """One folder for all of pytest's workers, so that the notebooks run once."""
+    base = tmp_path_factory.getbasetemp()
+    (folder := (base if worker_id == "master" else base.parent) / "tables").mkdir(exist_ok=True)
+    return folder
 
 
 @pytest.fixture(scope="module")
 def logs(project):
     """Two notebooks run at a time, on one store."""
-    with ThreadPoolExecutor(2) as pool:
-        return dict(zip(TABLES + FIGURES, pool.map(lambda name: papermill(name, project), TABLES + FIGURES)))
+    with FileLock(project / "lock"), ThreadPoolExecutor(2) as pool:
+        if not (kept := project / "logs.pickle").exists():
+            done = pool.map(lambda name: papermill(name, project), TABLES + FIGURES)
+            kept.write_bytes(pickle.dumps(dict(zip(TABLES + FIGURES, done))))
+        return pickle.loads(kept.read_bytes())
 
 
 @pytest.fixture

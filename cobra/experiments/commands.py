@@ -59,16 +59,18 @@ def run_notebooks(names: Sequence[str], parameters: Mapping[str, Any], output: s
             failed.append(name)
     return failed
 
-# %% ../../nbs/lib/experiments/commands.ipynb #b07751b5
+# %% ../../nbs/lib/experiments/commands.ipynb #11f305aa
 _PUBLISHED = {"fast": [*_PAPER, "scoreboard", "report"], "fast-v1": ["attribution"], "best": ["best"]}
 _AS_PUBLISHED = {"best": {"draw": 1}}
+_ONLY_SHOWN = ("table(results)", "picture(results)", "findings(")  # cells that write no file
 
 
 def _run_cells_of(name: str, parameters: Mapping[str, Any]) -> None:
     namespace: dict[str, Any] = {"publishing": True}
     for cell in json.loads(project_path(f"nbs/{name}.ipynb").read_bytes())["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), namespace)
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "code" and not source.startswith(_ONLY_SHOWN):
+            exec(source, namespace)
         if "parameters" in cell["metadata"].get("tags", []):
             namespace |= parameters
 

@@ -51,18 +51,19 @@ def _profile(asked: str, device: Any, cluster: str | None) -> str:
 def _short(path: Path) -> Path:
     return path.relative_to(project_path(".")) if path.is_relative_to(project_path(".")) else path
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #a864fe7d
+# %% ../../nbs/lib/experiments/experiment.ipynb #11fbfa28
 class _Report:
     """Turns results into files."""
 
     def __init__(self, files: Outputs, table: _Tabler | None, picture: _Painter | None, publishing: bool) -> None:
         self.files, self.table, self.picture, self.publishing = files, table, picture, publishing
-        self.drawn_at = time.monotonic()
+        self.drawn_at, self.latest = time.monotonic(), ""
 
     def __call__(self, results: pd.DataFrame, with_picture: bool = False) -> None:
         self.files.runs(published_like(results) if self.publishing else results)
         if self.table and (table := self.table(results)):
             self.files.table(table)
+            self.latest = str(table)
         if self.picture and (with_picture or time.monotonic() - self.drawn_at > 20):
             _save(self.files, self.picture(results))
             self.drawn_at = time.monotonic()
@@ -73,7 +74,7 @@ def _save(files: Outputs, figure: "Figure | None") -> None:
         for ending in (".png",) if files.name.startswith("table") else (".png", ".pdf"):
             files.picture(figure, ending)
 
-# %% ../../nbs/lib/experiments/experiment.ipynb #54ea48a9
+# %% ../../nbs/lib/experiments/experiment.ipynb #8de92402
 class Experiment:
     """One table or figure, from its parameters to its files.
 
@@ -130,7 +131,6 @@ class Experiment:
             self._run(early, Outputs(folder, self.files.name), table, picture)
         self.runs = list(runs)
         self.results = self._run(self.runs, self.files, table, picture)
-        self._shown = str(table(self.results) or "") if table else ""
         return self.results
 
     def _run(self, runs: list[Run], files: Outputs, table: _Tabler | None, picture: _Painter | None) -> pd.DataFrame:
@@ -141,10 +141,11 @@ class Experiment:
         budget = None if math.isinf(self._end) else f"{max(0, self._end - time.monotonic()):.3f}s"
         if report and budget != "0.000s" and not path.exists():  # before any dataset is loaded
             report(frame_of(runs, [{"status": "not run"}] * len(runs)))
-        options = {"cluster": self.cluster, "skip_missing": not self.named_datasets, "budget": budget}
-        results = run_all(runs, on_change=report, **options, **self.place)
+        place = self.place | {"cluster": self.cluster, "skip_missing": not self.named_datasets}
+        results = run_all(runs, budget=budget, on_change=report, **place)
         if report:
             report(results, with_picture=True)
+            self._shown = report.latest
         return results
 
     def table(

@@ -69,7 +69,7 @@ def trade_off(cells: pd.DataFrame) -> "Figure":
         ax.set(title=label(dataset), xlabel="accuracy", ylabel="EOD", ylim=(0, 105))
     return _with_legend(figure, points)
 
-# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #84df39ad
+# %% ../../../nbs/lib/experiments/reporting/plots.ipynb #6f64268b
 _UNCHANGED = {"noise": 0, "known": 1}  # the amount that is the same as no variant
 
 
@@ -88,7 +88,7 @@ def _draw_across(ax: "Axes", points: pd.DataFrame, kind: str) -> None:
     for (objective, source), line in points.groupby(["objective", "source"]):
         style = _style(objective, source, joined=amounts)
         if line.x.isna().all():
-            ax.axhline(line.score.mean(), **style | {"marker": ""})
+            ax.axhline(line.score.mean(), color=style["color"], linestyle=style["linestyle"])
         else:
             line = line.fillna({"x": _UNCHANGED.get(kind, np.nan)}).sort_values("x")
             ax.errorbar(line.x, line.score, line.spread, elinewidth=0.7, linewidth=1.2, **style)
