@@ -9,7 +9,7 @@ COBRA = python -c "from cobra.experiments.commands import main; main()"
 WITHIN = $(if $(BUDGET),-p budget $(BUDGET))
 LAB_SETTINGS = $(VENV)/share/jupyter/lab/settings/overrides.d
 
-.PHONY: run lab test test-slurm export paper cells ledger figures docs
+.PHONY: run lab test test-slurm export paper cells ledger figures docs check-device test-floor
 
 run: $(VENV)/.notebooks  ## The paper's central result: vanilla against COBRA on Colored MNIST
 	@$(COBRA) notebooks table1 --output out.ipynb -p datasets cmnist-fg -p backbones dm -p ipc 10 \
@@ -29,6 +29,14 @@ test: $(VENV)/.test  ## Everything that CI checks; tests/test_project.py holds t
 
 test-slurm: $(VENV)/.test  ## Against a real one-node SLURM; needs root, slurm-wlm and munge
 	OMP_NUM_THREADS=1 COBRA_PROGRESS=off pytest tests/slurm
+
+test-floor:  ## The tests on the oldest PyTorch that we support, in an environment of their own
+	$(PYTHON) -m venv .venv-floor
+	.venv-floor/bin/pip install torch==2.11.0 torchvision==0.26.0 -e ".[notebooks,slurm,test,docs]"
+	PATH="$(CURDIR)/.venv-floor/bin:$$PATH" OMP_NUM_THREADS=1 COBRA_PROGRESS=off pytest -n 2 --dist worksteal
+
+check-device: $(VENV)/.notebooks  ## Compare this machine's GPU with its CPU, and time it
+	@$(COBRA) notebooks check_device $(ARGS)
 
 paper: $(VENV)/.notebooks  ## Every table and figure, and the scoreboard. A failure does not stop the others
 	@$(COBRA) notebooks $(PAPER) -p profile $(PROFILE) $(WITHIN) $(ARGS)

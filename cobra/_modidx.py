@@ -1134,6 +1134,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'cobra/experiments/running/plan.py'),
                                                 'cobra.experiments.running.plan._size': ( 'lib/experiments/running/plan.html#_size',
                                                                                           'cobra/experiments/running/plan.py'),
+                                                'cobra.experiments.running.plan.bytes_of_experts': ( 'lib/experiments/running/plan.html#bytes_of_experts',
+                                                                                                     'cobra/experiments/running/plan.py'),
                                                 'cobra.experiments.running.plan.guessed_price': ( 'lib/experiments/running/plan.html#guessed_price',
                                                                                                   'cobra/experiments/running/plan.py'),
                                                 'cobra.experiments.running.plan.in_order_of_use': ( 'lib/experiments/running/plan.html#in_order_of_use',

@@ -208,3 +208,9 @@ def test_a_step_can_be_timed_under_any_profile(profile, tmp_path):
     tiny = {"width": 4, "real_batch": 10, "compile": False}
     run = Run("cmnist-fg", ipc=1, profile=profile, measure="cost", overrides=tiny)
     assert run_all([run], tmp_path).time_ms[0] > 0
+
+
+def test_the_plan_names_the_disk_that_experts_need(tmp_path, capsys):
+    (tmp_path / "results").mkdir()
+    run_all([Run("cmnist-fg", "mtt", profile="paper")], tmp_path, device="cpu", budget=0)
+    assert "MTT's experts take up to 35.8 GB" in capsys.readouterr().out

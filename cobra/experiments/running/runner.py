@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['run_all', 'distilled_set']
 
-# %% ../../../nbs/lib/experiments/running/runner.ipynb #4672a526
+# %% ../../../nbs/lib/experiments/running/runner.ipynb #7188c318
 import math
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -17,14 +18,14 @@ from cobra.data.benchmarks import sources
 from cobra.experiments.rows import frame_of
 from cobra.experiments.running.cluster import Cluster, parse_cluster
 from cobra.experiments.running.jobs import Job, make_job, outcome, set_of
-from cobra.experiments.running.plan import Clock, guessed_price, in_order_of_use
+from cobra.experiments.running.plan import Clock, bytes_of_experts, guessed_price, in_order_of_use
 from cobra.experiments.running.slurm import work_on_slurm
 from cobra.experiments.running.store import Entry, Store
 from cobra.experiments.running.workers import devices_of, threads_each, work, work_on_each
 from cobra.experiments.runs import Run
 from cobra.sets.distilled import Distilled
 from cobra.support.deadline import Budget, duration, seconds_left, seconds_of, spent, within
-from cobra.support.files import Folder, project_path
+from cobra.support.files import Folder, cache_folder, project_path
 from cobra.support.progress import say
 
 # %% ../../../nbs/lib/experiments/running/runner.ipynb #22f250e2
@@ -45,7 +46,7 @@ def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool) -> list
         print(*dict.fromkeys(missing.values()), sep="\n")
     return [jobs.get(index) for index in range(len(runs))]
 
-# %% ../../../nbs/lib/experiments/running/runner.ipynb #479dc759
+# %% ../../../nbs/lib/experiments/running/runner.ipynb #65a1ca1e
 _SHORTEN = (
     "To shorten it, give a budget (-p budget 2h), fewer seeds (-p runs 1), a cheaper profile (-p profile fast) or a "
     "part of the grid (-p ipc 10, -p backbones dm, -p datasets cmnist-fg). What is done is kept."
@@ -76,6 +77,10 @@ def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, measure
         plan += f" The budget has {duration(seconds_left())} left."
     if min(seconds, seconds_left()) > 86400:
         say(f"This plan takes more than a day. {_SHORTEN}")
+    if (experts := bytes_of_experts(todo)) > 1e8:
+        folder = next(path for path in (cache_folder(), *cache_folder().absolute().parents) if path.exists())
+        free = shutil.disk_usage(folder).free
+        plan += f" MTT's experts take up to {experts / 1e9:.1f} GB in $COBRA_CACHE, which has {free / 1e9:.0f} GB free."
     say(plan)
 
 # %% ../../../nbs/lib/experiments/running/runner.ipynb #6098c43f
