@@ -210,12 +210,12 @@ def test_whole_recipes_and_sound_runs_get_no_warning(digits):
     [
         ({"backbone": "mtt", "optimizer": "sgd", "lr": 1000}, r"pixels reach .* Lower lr \(now 1000\)"),
         ({"backbone": "dm", "lr": 1000}, r"pixels reach .* Lower lr \(now 1000\)"),
-        ({"backbone": "mtt", "step_size_lr": 10}, r"stuck at its floor.* Lower step_size_lr \(now 10\)"),
+        ({"backbone": "mtt", "step_size_lr": 10}, r"near its floor.* Lower step_size_lr \(now 10\)"),
     ],
 )
 def test_a_run_that_goes_wrong_but_stays_finite_names_the_setting(digits, settings, message):
     with pytest.warns(UserWarning) as caught:
-        smoke(digits[0], 10, **settings)
+        smoke(digits[0], 1, **settings)
     assert any(re.search(message, str(warning.message)) for warning in caught)
 
 

@@ -150,3 +150,13 @@ def test_a_pickle_runs_no_code(tmp_path):
     with pytest.raises(ValueError, match="holds more than"):
         cobra.Distilled.load(authors_file(tmp_path, "res_DM_BFFHQ_ConvNet_1ipc_cobra.pt", Payload()))
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_set_records_its_training_groups(uneven, tmp_path):
+    cobra.distill(uneven, 1, objective="vanilla", iterations=0).save(tmp_path / "set")
+    small = cobra.Distilled.load(tmp_path / "set")
+    assert small.group_counts == {"x": [12, 2, 4], "y": [3, 0, 7], "z": [1, 9, 0]}
+    assert cobra.Distilled.load(Path(__file__).parent / "fixtures/version1.safetensors").group_counts is None
+    small.group_counts = {"x": [12, 2]}
+    with pytest.raises(ValueError, match="3 counts"):
+        small.save(tmp_path / "set")

@@ -19,9 +19,31 @@ from ..compute.sampling import RealImages
 from ..method.objectives import Objective
 from ..settings.recipes import Recipe
 
-# %% ../../nbs/lib/backbones/base.ipynb #dc736674
+# %% ../../nbs/lib/backbones/base.ipynb #a4dc3159
 class Backbone(ABC):
-    """One way of comparing synthetic with real images."""
+    """One way of comparing synthetic with real images. Write `gradient`, and give the class to `distill`.
+
+    Parameters
+    ----------
+    real : RealImages
+        The training set, on the device.
+    recipe : Recipe
+        The settings of the run.
+    objective : function
+        Maps `(GroupStatistics, distance)` to one loss per class.
+    runtime : Runtime
+        The device, the precision and the chunk size.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> from cobra.backbones.base import Backbone
+    >>> class Fade(Backbone):
+    ...     def gradient(self, network, images, rng):
+    ...         return images.detach().square().sum(), 2 * images.detach()
+    >>> cobra.distill(cobra.load("cmnist-fg")[0], backbone=Fade, profile="smoke").recipe.backbone
+    'custom:Fade'
+    """
 
     step_size: Tensor | None = None  # if the backbone learns one, the distilled set records it
     rates: tuple[str, ...] = ()  # the recipe's fields to lower, beside lr, if a run diverges
@@ -31,7 +53,22 @@ class Backbone(ABC):
 
     @abstractmethod
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The loss, and its gradient for `images` [C * n, channels, H, W], which are sorted by class."""
+        """Compare the synthetic images with real ones.
+
+        Parameters
+        ----------
+        network : torch.nn.Module
+            This iteration's network.
+        images : Tensor
+            The synthetic images, [C * n, channels, H, W], normalised and sorted by class.
+        rng : numpy.random.Generator
+            For all random draws.
+
+        Returns
+        -------
+        loss, gradient : Tensor
+            A detached number, and its gradient for `images`.
+        """
 
     @staticmethod
     def passes(recipe: Recipe) -> float:

@@ -57,7 +57,7 @@ class _Unroll(torch.autograd.Function):
                 for_step_size -= v @ gradient
         return for_images, for_step_size, arriving, None
 
-# %% ../../nbs/lib/backbones/mtt.ipynb #cc4a1ed0
+# %% ../../nbs/lib/backbones/mtt.ipynb #f4fa26a4
 _LEAST_STEP_SIZE = 1e-6
 
 
@@ -90,10 +90,11 @@ class TrajectoryMatching(Backbone):
             self.step_size.detach().fill_(step_size)
 
     def concerns(self) -> list[str]:
-        if self.step_size.item() > 2 * _LEAST_STEP_SIZE:
+        learned = self.step_size.item()
+        if learned > max(2 * _LEAST_STEP_SIZE, self.recipe.step_size / 100):  # momentum may lift it off the floor
             return []
         return [
-            f"MTT's learned step size is stuck at its floor of {_LEAST_STEP_SIZE:g}, so the student does not move. "
+            f"MTT's learned step size is {learned:.1g}, at or near its floor, so the student hardly moves. "
             f"Lower step_size_lr (now {self.recipe.step_size_lr:g}), "
             f"or start from another step_size (now {self.recipe.step_size:g})."
         ]

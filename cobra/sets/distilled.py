@@ -40,20 +40,50 @@ def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
         raise ValueError(f"group_counts must map each group's name to a list of {classes} counts, one for each class.")
     return {name: [whole_number("group_counts", count, 0) for count in row] for name, row in counts.items()}
 
-# %% ../../nbs/lib/sets/distilled.ipynb #7766e373
+# %% ../../nbs/lib/sets/distilled.ipynb #3460e96b
 @dataclass(eq=False, repr=False)
 class Distilled(Dataset[tuple[Tensor, int]]):
-    """A distilled dataset. Its items are (normalised image, label)."""
+    """A distilled dataset, as `distill` returns it. Its items are (normalised image, label).
 
-    images: Tensor  # float32 [classes * ipc, channels, H, W]
-    labels: Tensor  # int64, indices into class_names
+    Parameters
+    ----------
+    images : Tensor
+        float32 [classes * ipc, channels, H, W]: what is stored, normalised and sorted by class.
+    labels : Tensor
+        int64 indices into `class_names`, one for each stored image.
+    class_names : list of str
+        The name of each class.
+    mean, std : tuple of float
+        The normalisation of each channel, on the 0-1 scale.
+    recipe : Recipe
+        The settings that made the set, and with which `evaluate` trains on it.
+    seed : int, optional
+        The seed of the distillation, if known.
+    step_size : float, optional
+        The step size that MTT learned.
+    inferred_groups : int, default 0
+        How many of the real images had their group inferred.
+    group_counts : dict, optional
+        For each group of the training data, its number of real images in each class.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+    >>> image, label = small[0]
+    >>> len(small.images), len(small), image.shape, label
+    (10, 40, torch.Size([3, 32, 32]), 0)
+    """
+
+    images: Tensor
+    labels: Tensor
     class_names: list[str]
-    mean: tuple[float, ...]  # per channel, on the 0-1 scale
+    mean: tuple[float, ...]
     std: tuple[float, ...]
     recipe: Recipe
     seed: int | None = None
-    step_size: float | None = None  # learned by MTT
-    inferred_groups: int = 0  # how many of the real images had their group inferred
+    step_size: float | None = None
+    inferred_groups: int = 0
     group_counts: dict[str, list[int]] | None = None
 
     def __post_init__(self) -> None:
@@ -83,6 +113,7 @@ class Distilled(Dataset[tuple[Tensor, int]]):
 
     @property
     def factor(self) -> int:
+        """Each stored image holds `factor` x `factor` tiles."""
         return self.recipe.factor
 
     def __len__(self) -> int:
@@ -93,35 +124,150 @@ class Distilled(Dataset[tuple[Tensor, int]]):
         return decode(self.images[row, None], self.factor)[tile], int(self.labels[row])
 
     def decoded(self) -> tuple[Tensor, Tensor]:
-        """All training images, normalised, and their labels."""
+        """All training images, with each tile enlarged to full size.
+
+        Returns
+        -------
+        images : Tensor
+            [len(self), channels, H, W], normalised.
+        labels : Tensor
+            [len(self)], ascending.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> images, labels = small.decoded()
+        >>> labels[:6].tolist()
+        [0, 0, 0, 0, 1, 1]
+        """
         return decode(self.images, self.factor), self.labels.repeat_interleave(self.factor**2)
 
     def normalize(self, images: Tensor) -> Tensor:
-        """Real images, as uint8 or floats in 0-1, on the scale of this set."""
+        """Bring real images to the scale that a network trained on this set expects.
+
+        Parameters
+        ----------
+        images : Tensor
+            [..., channels, H, W], as uint8 or as floats in 0-1.
+
+        Returns
+        -------
+        Tensor
+            float32, of the same shape and on the same device.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.normalize(cobra.load("cmnist-fg")[1].images[:5]).min()
+        tensor(-1.)
+        """
         return Normalization(self.mean, self.std, images.device)(images)
 
     def pictures(self) -> Tensor:
-        """The decoded images, clipped to the 0-1 scale."""
+        """The decoded images, for looking at.
+
+        Returns
+        -------
+        Tensor
+            [len(self), channels, H, W], clipped to 0-1.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.pictures().shape
+        torch.Size([40, 3, 32, 32])
+        """
         return Normalization(self.mean, self.std).undo(self.decoded()[0]).clamp(0, 1)
 
     def show(self, per_class: int = 20, max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
-        """A row of images for each class."""
+        """Draw a row of images for each class.
+
+        Parameters
+        ----------
+        per_class, max_classes : int, default 20
+            The most columns and rows to draw.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.show(max_classes=3).savefig("digits.png")
+        """
         rows = self.pictures().unflatten(0, (len(self.class_names), -1))
         rows = rows[: whole_number("max_classes", max_classes), : whole_number("per_class", per_class)]
         return grid(rows.flatten(0, 1), rows.shape[1], self.class_names[: len(rows)], ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, atomically."""
+        """Write the set and its recipe to one safetensors file, atomically.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. An existing one is replaced.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.save("digits.safetensors")
+        """
         self.__post_init__()  # never write what `load` would refuse
         write(Path(path).expanduser(), vars(self))
 
     def save_images(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
-        """Write the decoded images as PNGs, in a new or empty folder. Returns each class's subfolder."""
+        """Write the decoded images as PNGs, in the layout of torchvision's `ImageFolder`.
+
+        Parameters
+        ----------
+        folder : str or Path
+            A new or empty folder.
+
+        Returns
+        -------
+        dict
+            The subfolder of each class, by the class's name.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.save_images("pngs")["7"].name
+        '7_7'
+        """
         return write_pngs(Path(folder).expanduser(), self.pictures(), self.class_names)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], run: int | None = None) -> "Distilled":
-        """Read a file from `save`, or a `res_*.pt` of the paper's authors, in which `run` picks one of several sets."""
+        """Read a set. No code in the file can run.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file from `save`, or a `res_*.pt` from the scripts of the paper's authors, under its original name.
+        run : int, optional
+            Which set to read, if an authors' file holds several.
+
+        Returns
+        -------
+        Distilled
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.save("digits.safetensors")
+        >>> cobra.Distilled.load("digits.safetensors").recipe == small.recipe
+        True
+        """
         file = Path(path).expanduser()
         if not file.is_file():
             raise FileNotFoundError(f"There is no file {file}.")
