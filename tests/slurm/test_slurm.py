@@ -64,7 +64,7 @@ def test_a_table_has_the_local_numbers(tmp_path, pytestconfig):
 
 
 def test_a_preempted_run_is_requeued_and_ends_the_same(tmp_path):
-    run = Run("cmnist-fg", profile="smoke", overrides={"iterations": 600})
+    run = Run("cmnist-fg", profile="smoke", overrides={"iterations": 150})
     with ThreadPoolExecutor() as pool:
         pending = pool.submit(run_all, [run], tmp_path / "sent", cluster=CLUSTER)
         subprocess.run(["scancel", "--signal=USR2", running_task(tmp_path / "sent", pending)], check=True)

@@ -1,0 +1,192 @@
+"""A GPU for machines without one: tensors that say they are on `cuda` or `mps`, and compute on the CPU.
+
+They take the GPU's path through cobra and through PyTorch's Python, autograd and autocast, and keep a GPU's rules: no
+operation mixes devices, the generator is its own, memory can run out, and Apple's has no float64. Unlike PyTorch's
+FakeTensor they hold values, so a result can be compared with the CPU's. They run none of a GPU's own kernels.
+"""
+
+import ctypes
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+import torch._dynamo  # optimisers load it, and it must not learn of the fake
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+aten = torch.ops.aten
+CPU = torch.device("cpu")
+LIBRARIES = Path(torch.__file__).parent / "lib"
+
+needs_cuda_build = pytest.mark.skipif(
+    torch.cuda.is_available() or not (LIBRARIES / "libtorch_cuda.so").exists(),
+    reason="the fake GPU needs a CUDA build of PyTorch for Linux, and no real GPU",
+)
+
+
+class OnGpu(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values, device):
+        layout = values.shape, values.stride(), values.storage_offset()
+        tensor = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=device)
+        tensor.on_cpu = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        raise RuntimeError(f"{operation} got a tensor that has outlived its fake GPU.")
+
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.on_cpu = other.on_cpu
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def __reduce_ex__(self, protocol):
+        return self.on_cpu.__reduce_ex__(protocol)
+
+    def __repr__(self):
+        return f"OnGpu({tuple(self.shape)}, {self.dtype})"
+
+
+class FakeGpu(TorchDispatchMode):
+    def __init__(self, kind):
+        super().__init__()
+        self.device, self.generator, self.operations = torch.device(kind, 0), torch.Generator(), set()
+        self.free, self.largest = 16 << 30, 16 << 30  # bytes that it reports, and that one result may take
+        self.capability = (8, 0)
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        reads_gpu = any(isinstance(tensor, OnGpu) for tensor in tensors)
+        writes_gpu = kwargs["device"].type == self.device.type if kwargs.get("device") else reads_gpu
+        if not reads_gpu and not writes_gpu:
+            return operation(*args, **kwargs)
+        self.operations.add(operation)
+        if operation not in (aten.copy_.default, aten._to_copy.default):
+            self._check_devices(operation, tensors)
+        if kwargs.get("device"):
+            kwargs["device"] = CPU
+        plain_args, plain_kwargs = tree_map_only(OnGpu, lambda tensor: tensor.on_cpu, (args, kwargs))
+        with self._own_generator() if torch.Tag.nondeterministic_seeded in operation.tags else nullcontext():
+            result = operation(*plain_args, **plain_kwargs)
+        if torch.Tag.inplace_view in operation.tags:
+            args[0].data = OnGpu(result, self.device)
+        if operation._schema.is_mutable:
+            given = {id(getattr(tensor, "on_cpu", tensor)): tensor for tensor in tensors}
+            return tree_map_only(torch.Tensor, lambda tensor: given[id(tensor)], result)
+        return tree_map_only(torch.Tensor, lambda x: self._place(operation, x), result) if writes_gpu else result
+
+    def _check_devices(self, operation, tensors):
+        strays = [tensor for tensor in tensors if not isinstance(tensor, OnGpu)]
+        written = operation._schema.is_mutable and not isinstance(tensors[0], OnGpu)
+        if written or any(tensor.ndim for tensor in strays):  # a number may stay on the CPU
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
+
+    def _place(self, operation, values):
+        if values.dtype == torch.float64 and self.device.type == "mps":
+            raise TypeError(f"The MPS framework doesn't support float64, in {operation}.")
+        if values.nbytes > self.largest and not operation.is_view:
+            raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {values.nbytes} bytes.")
+        return OnGpu(values, self.device)
+
+    @contextmanager
+    def _own_generator(self):
+        with torch.random.fork_rng([]):
+            torch.set_rng_state(self.generator.get_state())
+            yield
+            self.generator.set_state(torch.get_rng_state())
+
+    def answers(self):
+        """What stands in for the functions of `torch.cuda` or `torch.mps`."""
+        both = {
+            "is_available": lambda: True,
+            "device_count": lambda: 1,
+            "synchronize": lambda *_: None,
+            "manual_seed": self.generator.manual_seed,
+            "get_rng_state": lambda *_: self.generator.get_state(),
+            "set_rng_state": lambda state, *_: self.generator.set_state(state),
+        }
+        if self.device.type == "mps":
+            return both | {"recommended_max_memory": lambda: self.free, "current_allocated_memory": lambda: 0}
+        return both | {
+            "_lazy_init": lambda: None,
+            "_exchange_device": lambda index: 0,
+            "_maybe_exchange_device": lambda index: 0,
+            "current_device": lambda: 0,
+            "get_device_name": lambda *_: "Fake GPU",
+            "get_device_capability": lambda *_: self.capability,
+            "get_arch_list": lambda: ["sm_75", "sm_80", "sm_90", "compute_90"],
+            "is_bf16_supported": lambda *_: True,
+            "is_current_stream_capturing": lambda: False,
+            "mem_get_info": lambda *_: (self.free, 80 << 30),
+            "memory_reserved": lambda *_: 0,
+            "memory_allocated": lambda *_: 0,
+        }
+
+
+@contextmanager
+def replaced(pointer, address):
+    before, pointer.value = pointer.value, address
+    try:
+        yield
+    finally:
+        pointer.value = before
+
+
+@contextmanager
+def without_a_driver():
+    """Keep PyTorch's C++ from calling the driver. Python cannot reach these three places, so ctypes does."""
+    word = ctypes.sizeof(ctypes.c_void_p)
+    registry = ctypes.c_void_p.in_dll(ctypes.CDLL(LIBRARIES / "libc10.so"), "_ZN3c104impl26device_guard_impl_registryE")
+    guards = (ctypes.c_void_p.from_address(ctypes.addressof(registry) + word * kind) for kind in (1, 14, 13))
+    cuda_guard, meta_guard, mps_guard = guards
+    torch.ones(1, requires_grad=True).backward()  # autograd counts the devices once, and must find none
+
+    # Autograd asks CUDA's hooks whether there is a context. We have `isAvailable`, the method before, answer no.
+    get_hooks = ctypes.CDLL(LIBRARIES / "libtorch_cpu.so")._ZN2at6detail12getCUDAHooksEv
+    get_hooks.restype = ctypes.c_void_p
+    methods = ctypes.c_void_p.from_address(get_hooks())
+    table = (ctypes.c_void_p * 100).from_buffer_copy(ctypes.string_at(methods.value - 2 * word, 100 * word))
+    table[6] = table[5]  # after two words of type information, two destructors and `isBuilt`
+
+    with replaced(cuda_guard, cuda_guard.value), replaced(methods, ctypes.addressof(table) + 2 * word):
+        torch._C._ensureCUDADeviceGuardSet()  # installs a guard that does nothing
+        with replaced(mps_guard, meta_guard.value):
+            yield
+
+
+def in_this_thread(backward, *args, **kwargs):
+    with torch.autograd.set_multithreading_enabled(False):
+        return backward(*args, **kwargs)
+
+
+@contextmanager
+def fake_gpu(kind="cuda"):
+    """Within this block the machine has one GPU, of the `kind` "cuda" or "mps"."""
+    gpu = FakeGpu(kind)
+    with ExitStack() as stack:
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        for name, answer in gpu.answers().items():
+            patch.setattr(getattr(torch, kind), name, answer)
+        patch.setattr("torch.backends.mps.is_available", lambda: kind == "mps")
+        patch.setattr("torch.accelerator.current_accelerator", lambda *_, **__: None)
+        patch.setattr("torch.autograd._engine_run_backward", partial(in_this_thread, torch.autograd._engine_run_backward))
+        patch.setattr("torch.Tensor.pin_memory", lambda tensor: tensor)
+        patch.setattr(import_module("torch.optim.optimizer"), "_foreach_supported_types", [OnGpu])
+        patch.setattr("cobra.compute.kernels._compiled", lambda formula, *_: formula)  # see test_triton.py
+        stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
+        torch._C._set_only_lift_cpu_tensors(True)  # or `torch.tensor` would copy to the device unseen
+        stack.enter_context(without_a_driver())
+        yield stack.enter_context(gpu)
