@@ -6,8 +6,11 @@ FakeTensor they hold values, so a result can be compared with the CPU's. They ru
 """
 
 import ctypes
+import shutil
+import subprocess
+import tempfile
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 
@@ -145,13 +148,29 @@ def replaced(pointer, address):
         pointer.value = before
 
 
+@cache
+def mps_guard():
+    """The address of a device guard for `mps` that does nothing, which PyTorch has only as a header."""
+    source = """#include <c10/core/impl/FakeGuardImpl.h>
+    extern "C" void* guard() { return new c10::impl::FakeGuardImpl<c10::DeviceType::MPS>; }"""
+    if not shutil.which("g++"):
+        pytest.skip("the fake mps needs g++")
+    with tempfile.TemporaryDirectory() as folder:
+        build = ["g++", "-std=c++20", "-shared", "-fPIC", f"-I{LIBRARIES.parent}/include", "-o", f"{folder}/guard.so"]
+        subprocess.run([*build, "-xc++", "-", f"-L{LIBRARIES}", "-lc10"], input=source, text=True, check=True)
+        make = ctypes.CDLL(f"{folder}/guard.so").guard
+    make.restype = ctypes.c_void_p
+    return make()
+
+
 @contextmanager
-def without_a_driver():
-    """Keep PyTorch's C++ from calling the driver. Python cannot reach these three places, so ctypes does."""
+def without_a_driver(kind):
+    """Keep PyTorch's C++ from calling the driver. Python cannot reach these places, so ctypes does."""
     word = ctypes.sizeof(ctypes.c_void_p)
-    registry = ctypes.c_void_p.in_dll(ctypes.CDLL(LIBRARIES / "libc10.so"), "_ZN3c104impl26device_guard_impl_registryE")
-    guards = (ctypes.c_void_p.from_address(ctypes.addressof(registry) + word * kind) for kind in (1, 14, 13))
-    cuda_guard, meta_guard, mps_guard = guards
+    guards = (ctypes.c_void_p * 14).in_dll(
+        ctypes.CDLL(LIBRARIES / "libc10.so"), "_ZN3c104impl26device_guard_impl_registryE"
+    )
+    guard = ctypes.c_void_p.from_buffer(guards, word * {"cuda": 1, "mps": 13}[kind])
     torch.ones(1, requires_grad=True).backward()  # autograd counts the devices once, and must find none
 
     # Autograd asks CUDA's hooks whether there is a context. We have `isAvailable`, the method before, answer no.
@@ -161,9 +180,10 @@ def without_a_driver():
     table = (ctypes.c_void_p * 100).from_buffer_copy(ctypes.string_at(methods.value - 2 * word, 100 * word))
     table[6] = table[5]  # after two words of type information, two destructors and `isBuilt`
 
-    with replaced(cuda_guard, cuda_guard.value), replaced(methods, ctypes.addressof(table) + 2 * word):
-        torch._C._ensureCUDADeviceGuardSet()  # installs a guard that does nothing
-        with replaced(mps_guard, meta_guard.value):
+    with replaced(guard, mps_guard() if kind == "mps" else guard.value):
+        if kind == "cuda":
+            torch._C._ensureCUDADeviceGuardSet()  # installs such a guard for CUDA
+        with replaced(methods, ctypes.addressof(table) + 2 * word):
             yield
 
 
@@ -182,11 +202,13 @@ def fake_gpu(kind="cuda"):
             patch.setattr(getattr(torch, kind), name, answer)
         patch.setattr("torch.backends.mps.is_available", lambda: kind == "mps")
         patch.setattr("torch.accelerator.current_accelerator", lambda *_, **__: None)
-        patch.setattr("torch.autograd._engine_run_backward", partial(in_this_thread, torch.autograd._engine_run_backward))
+        patch.setattr(
+            "torch.autograd._engine_run_backward", partial(in_this_thread, torch.autograd._engine_run_backward)
+        )
         patch.setattr("torch.Tensor.pin_memory", lambda tensor: tensor)
         patch.setattr(import_module("torch.optim.optimizer"), "_foreach_supported_types", [OnGpu])
         patch.setattr("cobra.compute.kernels._compiled", lambda formula, *_: formula)  # see test_triton.py
         stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
         torch._C._set_only_lift_cpu_tensors(True)  # or `torch.tensor` would copy to the device unseen
-        stack.enter_context(without_a_driver())
+        stack.enter_context(without_a_driver(kind))
         yield stack.enter_context(gpu)

@@ -1,0 +1,233 @@
+"""The paths for CUDA and for Apple's GPUs, on the fake GPU of fake_gpu.py, against the CPU."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+import torchgen
+from fake_gpu import fake_gpu, needs_cuda_build
+
+import cobra
+from cobra.compute import gpus
+from cobra.compute.counting import count_operations
+from cobra.compute.networks import NETWORKS
+from cobra.compute.runtime import pick_device, plan_runtime, precision_of
+from cobra.distillation.loop import Distillation
+from cobra.evaluation.learning import train_network
+from cobra.method.barycenters import DISCREPANCIES, solve
+from cobra.method.objectives import OBJECTIVES
+from cobra.settings.profiles import BACKBONES
+
+pytestmark = needs_cuda_build
+every_gpu = pytest.mark.parametrize("kind", ["cuda", "mps"])
+METHODS = [*BACKBONES, "best"]
+
+
+def start(train, method, device, objective="cobra", **overrides):
+    """A small run of a backbone, or of the profile `best`."""
+    profile, backbone = ("best", "dm") if method == "best" else ("smoke", method)
+    small = {"ipc": 2, "width": 4, "precision": "fp32", "augment": True, "compile": device != "cpu", "outer_steps": 1}
+    recipe = cobra.Recipe.from_profile(profile, backbone=backbone, objective=objective, **small | overrides)
+    return Distillation(train, recipe, OBJECTIVES[objective], "convnet", 0, device)
+
+
+def first_gradient(run):
+    run.iterate()
+    return run.pixels.grad.cpu()
+
+
+def distance(ours, theirs):
+    return float((ours - theirs).norm() / theirs.norm())
+
+
+def lacking_on_mps(operations):
+    """By the table that PyTorch's own dispatcher is generated from."""
+    table = (Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml").read_text()
+    entries = {entry.partition("(")[0]: entry for entry in table.split("\n- func: ")}
+
+    def lacking(name):
+        entry = re.sub("#.*", "", entries.get(name, ""))
+        if re.search("MPS|Composite", entry):
+            return False
+        delegate = re.search(r"structured_delegate: (\S+)", entry)
+        return lacking(delegate[1]) if delegate else "dispatch:" in entry
+
+    return sorted(
+        name for name in (operation.name().removeprefix("aten::") for operation in operations) if lacking(name)
+    )
+
+
+@every_gpu
+@pytest.mark.parametrize("method", METHODS)
+def test_a_step_agrees_with_the_cpu(uneven, kind, method):
+    with fake_gpu(kind) as gpu:
+        found = first_gradient(start(uneven, method, kind))
+    assert distance(found, first_gradient(start(uneven, method, "cpu"))) < 1e-3
+    assert kind == "cuda" or not lacking_on_mps(gpu.operations)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("method", METHODS)
+def test_the_loop_never_reads_the_gpu(uneven, method, objective):
+    settings = {"precision": "auto", "sampling": "class" if objective == "fairdd" else "group", "experts": 1}
+    settings |= {"warmup_epochs": 1, "discrimination": 0.01, "student_steps": 1, "expert_steps": 1}
+    with fake_gpu():
+        run = start(uneven, method, None, objective, **settings)
+        if method == "mtt":
+            run.iterate()  # trains the expert, which is then saved
+        launches, host_reads = count_operations(run.iterate, "cuda")
+        run.check()
+    assert run.pixels.is_cuda and run.runtime.dtype == torch.bfloat16 and launches > 0 and host_reads == 0
+
+
+@every_gpu
+@pytest.mark.parametrize(("name", "solver"), [(name, "auto") for name in DISCREPANCIES] + [("huber", "lbfgs")])
+def test_barycenters_agree_with_the_cpu(kind, name, solver):
+    stats = torch.randn(2, 4, 6, generator=torch.Generator().manual_seed(0))
+    weights = torch.tensor([1, 2, 0, 1], dtype=torch.float64)
+    with fake_gpu(kind) as gpu:
+        found = cobra.barycenter(stats.to(gpu.device), name, weights, solver=solver)
+        assert found.device.type == kind
+        torch.testing.assert_close(found.cpu(), cobra.barycenter(stats, name, weights, solver=solver))
+    assert kind == "cuda" or not lacking_on_mps(gpu.operations)
+
+
+def test_lbfgs_launches_no_more_for_more_classes():
+    def counts(classes):
+        stats, weights = torch.empty(classes, 3, 4, device="cuda:0").normal_(), torch.ones(3, device="cuda:0")
+        return count_operations(lambda: solve(stats, weights, "l1", "lbfgs"), "cuda")
+
+    with fake_gpu():
+        assert counts(10) == (counts(1).launches, 0)
+
+
+@every_gpu
+@pytest.mark.parametrize("network", NETWORKS)
+def test_evaluation_agrees_with_the_cpu(digits, kind, network):
+    train, test = digits[0].subset(slice(200)), digits[1].subset(slice(40))
+    small = cobra.distill(train, 1, objective="balanced", profile="smoke")
+    settings = {"network": network, "eval_steps": 2, "eval_width": 4, "precision": "fp32"}
+    with fake_gpu(kind) as gpu:
+        found = cobra.evaluate(small, test, device=kind, **settings)
+    assert found.accuracy == cobra.evaluate(small, test, device="cpu", **settings).accuracy
+    assert kind == "cuda" or not lacking_on_mps(gpu.operations)
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "muon"])
+@pytest.mark.parametrize("real", [False, True])
+def test_training_agrees_with_the_cpu_and_never_reads_the_gpu(uneven, real, optimizer):
+    small = cobra.distill(uneven, 2, profile="smoke", factor=2, iterations=0)
+    recipe = small.recipe.replace(eval_steps=3, eval_optimizer=optimizer, precision="fp32")
+    heads = []
+
+    def train(device):
+        heads.append(train_network(uneven if real else small, recipe, device=device)[0].head.weight.detach())
+
+    train("cpu")
+    with fake_gpu():
+        assert count_operations(lambda: train("cuda"), "cuda").host_reads == 0
+        assert distance(heads[1].cpu(), heads[0]) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("kind", "target", "fault", "message"),
+    [
+        ("cuda", "cobra.compute.sampling.send", lambda array, device: torch.from_numpy(array), "same device"),
+        ("cuda", "torch.ones_like", lambda like, **_: torch.ones(like.shape), "same device|device type"),
+        (
+            "cuda",
+            "cobra.compute.runtime.Runtime.new_network",
+            lambda _: NETWORKS["convnet"](3, 3, (16, 24)),
+            "same dev",
+        ),
+        ("mps", "cobra.method.medians.precise", lambda values: values.double(), "float64"),
+    ],
+    ids=["indices left behind", "a tensor made on the CPU", "a network left behind", "float64"],
+)
+def test_a_planted_fault_is_caught_though_the_cpu_passes_it(uneven, monkeypatch, kind, target, fault, message):
+    monkeypatch.setattr(target, fault)
+    start(uneven, "dm", "cpu", discrepancy="l2").iterate()
+    with fake_gpu(kind), pytest.raises((RuntimeError, TypeError, ValueError), match=message):
+        start(uneven, "dm", kind, discrepancy="l2").iterate()
+
+
+def test_a_planted_read_and_an_operation_that_apple_lacks_are_caught():
+    with fake_gpu():
+        x = torch.ones(3, device="cuda:0")
+        assert count_operations(lambda: (x.tolist(), x.cpu(), float(x[0])), "cuda").host_reads == 3
+    assert lacking_on_mps([torch.ops.aten.cudnn_convolution.default, torch.ops.aten.add.Tensor]) == [
+        "cudnn_convolution"
+    ]
+
+
+@every_gpu
+def test_a_seed_decides_the_set_and_the_users_generator_is_left_alone(uneven, kind):
+    with fake_gpu(kind) as gpu:
+        sets = []
+        for users_seed in (1, 2):
+            before = gpu.generator.manual_seed(users_seed).get_state()
+            sets.append(cobra.distill(uneven, 1, profile="smoke", iterations=1, precision="fp32", device=kind).images)
+            assert torch.equal(gpu.generator.get_state(), before)
+    assert sets[0].is_cpu and torch.equal(*sets)
+
+
+def test_mps_is_used_only_on_request_and_in_fp32():
+    with fake_gpu("mps"):
+        assert pick_device().type == "cpu" and precision_of("bf16", "mps") == precision_of("auto", "mps") == "fp32"
+
+
+def test_a_card_without_kernels_gets_the_remedy():
+    with fake_gpu() as gpu, pytest.raises(RuntimeError, match="no kernels.*sm_70.*CUDA 12.6") as raised:
+        gpu.capability = (7, 0)
+        pick_device()
+    assert gpus.is_device_fault(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (torch.backends.cudnn, "allow_tf32", False),
+        (torch.backends.cudnn.conv, "fp32_precision", "ieee"),
+        (torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+        (torch.backends.cudnn, "enabled", False),
+        (torch.backends.cudnn, "benchmark", True),
+    ],
+)
+def test_the_users_settings_hold_in_a_run_and_after_it(uneven, monkeypatch, owner, name, value):
+    monkeypatch.setattr(owner, name, value)
+    with fake_gpu():
+        runtime = start(uneven, "dm", "cuda").runtime
+        with pytest.raises(KeyboardInterrupt), runtime.seeded(0):
+            assert getattr(owner, name) == value and torch.backends.cudnn.deterministic
+            raise KeyboardInterrupt
+    assert getattr(owner, name) == value and not torch.backends.cudnn.deterministic
+
+
+@every_gpu
+def test_chunks_follow_the_free_memory_in_powers_of_two(kind):
+    def chunk(gigabytes):
+        gpu.free = int(gigabytes * 2**30)
+        return plan_runtime(
+            cobra.Recipe(precision="fp32"), kind, "convnet", torch.zeros(1, 3, 32, 32), 10, 128, 0
+        ).chunk
+
+    with fake_gpu(kind) as gpu:
+        assert [chunk(gigabytes) for gigabytes in (79, 70, 2, 0.01)] == [4096, 4096, 128, 4]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_run_that_is_out_of_memory_goes_on_to_the_same_step(uneven, caplog, method):
+    with fake_gpu() as gpu:
+        roomy, tight = (start(uneven, method, "cuda", width=16, ipc=8, factor=1) for _ in range(2))
+        expected = first_gradient(roomy)
+        gpu.free, gpu.largest = 2**26, 20 * tight.runtime.values_per_image * 4  # the maps of 20 images
+        assert distance(first_gradient(tight), expected) < 1e-3
+    assert tight.runtime.halvings > 0 and "out of memory" in caplog.text
+
+
+def test_memory_that_no_chunk_fits_is_an_error_with_advice(uneven):
+    with fake_gpu() as gpu, pytest.raises(torch.OutOfMemoryError, match="smaller chunks did not help"):
+        run = start(uneven, "dm", "cuda")
+        gpu.largest = run.pixels.numel() * 4
+        run.iterate()
