@@ -18,10 +18,10 @@ import pytest
 import torch
 import torch._dynamo  # optimisers load it, and it must not learn of the fake
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")
+WORD = ctypes.sizeof(ctypes.c_void_p)
 LIBRARIES = Path(torch.__file__).parent / "lib"
 
 needs_cuda_build = pytest.mark.skipif(
@@ -62,6 +62,17 @@ class OnGpu(torch.Tensor):
         return f"OnGpu({tuple(self.shape)}, {self.dtype})"
 
 
+def mapped(change, value):
+    """`value` with `change` applied to each tensor in it."""
+    if type(value) in (list, tuple):
+        return type(value)([mapped(change, item) for item in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def on_cpu(tensor):
+    return getattr(tensor, "on_cpu", tensor)
+
+
 class FakeGpu(TorchDispatchMode):
     def __init__(self, kind):
         super().__init__()
@@ -70,8 +81,8 @@ class FakeGpu(TorchDispatchMode):
         self.capability = (8, 0)
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        kwargs, tensors = dict(kwargs or {}), []
+        mapped(tensors.append, [*args, *kwargs.values()])
         reads_gpu = any(isinstance(tensor, OnGpu) for tensor in tensors)
         writes_gpu = kwargs["device"].type == self.device.type if kwargs.get("device") else reads_gpu
         if not reads_gpu and not writes_gpu:
@@ -81,15 +92,14 @@ class FakeGpu(TorchDispatchMode):
             self._check_devices(operation, tensors)
         if kwargs.get("device"):
             kwargs["device"] = CPU
-        plain_args, plain_kwargs = tree_map_only(OnGpu, lambda tensor: tensor.on_cpu, (args, kwargs))
         with self._own_generator() if torch.Tag.nondeterministic_seeded in operation.tags else nullcontext():
-            result = operation(*plain_args, **plain_kwargs)
+            result = operation(*mapped(on_cpu, args), **{name: mapped(on_cpu, kwargs[name]) for name in kwargs})
         if torch.Tag.inplace_view in operation.tags:
             args[0].data = OnGpu(result, self.device)
         if operation._schema.is_mutable:
-            given = {id(getattr(tensor, "on_cpu", tensor)): tensor for tensor in tensors}
-            return tree_map_only(torch.Tensor, lambda tensor: given[id(tensor)], result)
-        return tree_map_only(torch.Tensor, lambda x: self._place(operation, x), result) if writes_gpu else result
+            given = {id(on_cpu(tensor)): tensor for tensor in tensors}
+            return mapped(lambda tensor: given[id(tensor)], result)
+        return mapped(partial(self._place, operation), result) if writes_gpu else result
 
     def _check_devices(self, operation, tensors):
         strays = [tensor for tensor in tensors if not isinstance(tensor, OnGpu)]
@@ -163,28 +173,34 @@ def mps_guard():
     return make()
 
 
+def hooks_of(backend):
+    """The pointer to the virtual methods through which PyTorch asks about "CUDA" or "MPS", and a copy of them."""
+    name = f"get{backend}Hooks"
+    get_hooks = ctypes.CDLL(LIBRARIES / "libtorch_cpu.so")[f"_ZN2at6detail{len(name)}{name}Ev"]
+    get_hooks.restype = ctypes.c_void_p
+    pointer = ctypes.c_void_p.from_address(get_hooks())
+    return pointer, (ctypes.c_void_p * 100).from_buffer_copy(ctypes.string_at(pointer.value - 2 * WORD, 100 * WORD))
+
+
 @contextmanager
 def without_a_driver(kind):
     """Keep PyTorch's C++ from calling the driver. Python cannot reach these places, so ctypes does."""
-    word = ctypes.sizeof(ctypes.c_void_p)
-    guards = (ctypes.c_void_p * 14).in_dll(
-        ctypes.CDLL(LIBRARIES / "libc10.so"), "_ZN3c104impl26device_guard_impl_registryE"
-    )
-    guard = ctypes.c_void_p.from_buffer(guards, word * {"cuda": 1, "mps": 13}[kind])
     torch.ones(1, requires_grad=True).backward()  # autograd counts the devices once, and must find none
-
-    # Autograd asks CUDA's hooks whether there is a context. We have `isAvailable`, the method before, answer no.
-    get_hooks = ctypes.CDLL(LIBRARIES / "libtorch_cpu.so")._ZN2at6detail12getCUDAHooksEv
-    get_hooks.restype = ctypes.c_void_p
-    methods = ctypes.c_void_p.from_address(get_hooks())
-    table = (ctypes.c_void_p * 100).from_buffer_copy(ctypes.string_at(methods.value - 2 * word, 100 * word))
-    table[6] = table[5]  # after two words of type information, two destructors and `isBuilt`
-
-    with replaced(guard, mps_guard() if kind == "mps" else guard.value):
+    registry = "_ZN3c104impl26device_guard_impl_registryE"
+    guards = (ctypes.c_void_p * 14).in_dll(ctypes.CDLL(LIBRARIES / "libc10.so"), registry)
+    for_cuda, for_mps = (ctypes.c_void_p.from_buffer(guards, WORD * device_type) for device_type in (1, 13))
+    hooks = {backend: hooks_of(backend.upper()) for backend in ("cuda", "mps")}
+    is_built, is_available, has_context = 4, 5, 6  # after two words of type information and two destructors
+    yes, no = (hooks["cuda"][1][method] for method in (is_built, is_available))
+    with ExitStack() as stack:
+        for backend, (pointer, methods) in hooks.items():
+            methods[is_built], methods[has_context] = yes if backend == kind else no, no
+            stack.enter_context(replaced(pointer, ctypes.addressof(methods) + 2 * WORD))
+        stack.enter_context(replaced(for_mps, mps_guard() if kind == "mps" else None))
+        stack.enter_context(replaced(for_cuda, for_cuda.value))
         if kind == "cuda":
             torch._C._ensureCUDADeviceGuardSet()  # installs such a guard for CUDA
-        with replaced(methods, ctypes.addressof(table) + 2 * word):
-            yield
+        yield
 
 
 def in_this_thread(backward, *args, **kwargs):

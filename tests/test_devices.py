@@ -39,7 +39,7 @@ def test_a_fault_of_the_device_at_start_up_is_not_blamed_on_the_network(uneven, 
             raise fault
 
     with pytest.raises(RuntimeError) as raised:
-        cobra.distill(uneven, 1, profile="smoke", network=Unlucky)
+        cobra.distill(uneven, 1, profile="smoke", network=lambda: Unlucky())
     assert raised.value is fault
 
 

@@ -1,6 +1,7 @@
 """The paths for CUDA and for Apple's GPUs, on the fake GPU of fake_gpu.py, against the CPU."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,7 @@ def start(train, method, device, objective="cobra", **overrides):
     """A small run of a backbone, or of the profile `best`."""
     profile, backbone = ("best", "dm") if method == "best" else ("smoke", method)
     small = {"ipc": 2, "width": 4, "precision": "fp32", "augment": True, "compile": device != "cpu", "outer_steps": 1}
+    small |= {"experts": 1, "start_epochs": 1, "expert_steps": 1, "student_steps": 2}
     recipe = cobra.Recipe.from_profile(profile, backbone=backbone, objective=objective, **small | overrides)
     return Distillation(train, recipe, OBJECTIVES[objective], "convnet", 0, device)
 
@@ -70,8 +72,8 @@ def test_a_step_agrees_with_the_cpu(uneven, kind, method):
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_loop_never_reads_the_gpu(uneven, method, objective):
-    settings = {"precision": "auto", "sampling": "class" if objective == "fairdd" else "group", "experts": 1}
-    settings |= {"warmup_epochs": 1, "discrimination": 0.01, "student_steps": 1, "expert_steps": 1}
+    settings = {"precision": "auto", "sampling": "class" if objective == "fairdd" else "group"}
+    settings |= {"warmup_epochs": 1, "discrimination": 0.01, "student_steps": 1}
     with fake_gpu():
         run = start(uneven, method, None, objective, **settings)
         if method == "mtt":
@@ -134,7 +136,7 @@ def test_training_agrees_with_the_cpu_and_never_reads_the_gpu(uneven, real, opti
     ("kind", "target", "fault", "message"),
     [
         ("cuda", "cobra.compute.sampling.send", lambda array, device: torch.from_numpy(array), "same device"),
-        ("cuda", "torch.ones_like", lambda like, **_: torch.ones(like.shape), "same device|device type"),
+        ("cuda", "torch.eye", lambda size, dtype, device: torch.ones(size, dtype=dtype).diag(), "same device"),
         (
             "cuda",
             "cobra.compute.runtime.Runtime.new_network",
@@ -194,8 +196,9 @@ def test_a_card_without_kernels_gets_the_remedy():
         (torch.backends.cudnn, "benchmark", True),
     ],
 )
-def test_the_users_settings_hold_in_a_run_and_after_it(uneven, monkeypatch, owner, name, value):
-    monkeypatch.setattr(owner, name, value)
+def test_the_users_settings_hold_in_a_run_and_after_it(uneven, request, owner, name, value):
+    request.addfinalizer(partial(setattr, owner, name, getattr(owner, name)))
+    setattr(owner, name, value)
     with fake_gpu():
         runtime = start(uneven, "dm", "cuda").runtime
         with pytest.raises(KeyboardInterrupt), runtime.seeded(0):
@@ -219,7 +222,7 @@ def test_chunks_follow_the_free_memory_in_powers_of_two(kind):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_that_is_out_of_memory_goes_on_to_the_same_step(uneven, caplog, method):
     with fake_gpu() as gpu:
-        roomy, tight = (start(uneven, method, "cuda", width=16, ipc=8, factor=1) for _ in range(2))
+        roomy, tight = (start(uneven, method, "cuda", width=16, ipc=8, factor=1, student_steps=1) for _ in range(2))
         expected = first_gradient(roomy)
         gpu.free, gpu.largest = 2**26, 20 * tight.runtime.values_per_image * 4  # the maps of 20 images
         assert distance(first_gradient(tight), expected) < 1e-3
