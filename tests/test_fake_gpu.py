@@ -3,7 +3,9 @@
 import re
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import nbformat
 import pytest
 import torch
 import torchgen
@@ -234,3 +236,18 @@ def test_memory_that_no_chunk_fits_is_an_error_with_advice(uneven):
         run = start(uneven, "dm", "cuda")
         gpu.largest = run.pixels.numel() * 4
         run.iterate()
+
+
+def test_the_notebook_that_checks_a_device_passes_and_can_fail(pytestconfig, monkeypatch, capsys):
+    cells = nbformat.read(pytestconfig.rootpath / "nbs/check_device.ipynb", 4).cells
+    _, *sources = (cell.source for cell in cells if cell.cell_type == "code")
+    monkeypatch.setenv("COBRA_CACHE", "")  # the notebook sets it
+    monkeypatch.setattr("cobra.settings.profiles.BACKBONES", ["dm"])
+    names = {"device": "auto", "profile": "smoke"}
+    with fake_gpu():
+        exec("\n".join(sources), names)
+        assert "dm, bf16" in capsys.readouterr().out
+        monkeypatch.setattr("cobra.compute.kernels._mean", lambda x: x.mean((1, 2), keepdim=True)[:, :, :, :1, :1])
+        names["smoke"] = False  # so that the device takes the kernels
+        with patch.object(names["Runtime"], "new_network", names["network_drawn_on_the_cpu"]):
+            assert names["step_difference"]("dm", "fp32") > names["tolerances"]["bf16"]

@@ -17,6 +17,7 @@ from unittest.mock import patch
 
 STEP, FOLDER = sys.argv[1], Path(sys.argv[2])
 os.environ["TRITON_INTERPRET"] = "1" if STEP == "interpret" else "0"
+os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # or it starts a pool of processes for each formula
 
 import torch  # noqa: E402
 import triton  # noqa: E402
@@ -52,6 +53,7 @@ def generate(formula, dtype):
     inputs, lower = [], compile_fx.compile_fx
 
     def note_inputs(traced, examples, **options):
+        inputs.clear()  # Inductor calls itself once it has applied the options
         for node, example in zip(traced.graph.nodes, examples):
             inputs.append(node.name[2:-1] if isinstance(example, torch.Tensor) else example.node.hint)
         return lower(traced, examples, **options)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['work_on_slurm']
 
-# %% ../../../nbs/lib/experiments/running/slurm.ipynb #8c54e197
+# %% ../../../nbs/lib/experiments/running/slurm.ipynb #45a831b6
 import getpass
 import os
 import re
@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from cobra.experiments.running.cluster import Cluster, parse_cluster, sbatch_options  # noqa: F401
+from cobra.experiments.running.cluster import Cluster, sbatch_options
 from cobra.experiments.running.jobs import Job, attempt, outcome
 from cobra.experiments.running.store import Store
 from cobra.experiments.running.workers import watch
