@@ -15,6 +15,7 @@ from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.rows import frame_of
 from cobra.experiments.running import jobs, runner, workers
 from cobra.experiments.running.store import Store
+from cobra.method.objectives import OBJECTIVES
 from cobra.support import deadline, snapshots
 
 RUN = Run("cmnist-fg", profile="smoke")
@@ -91,6 +92,7 @@ def test_a_spent_budget_checkpoints_and_a_second_command_goes_on(tmp_path, monke
 SLOW = """
 import os, pathlib, time
 from cobra.distillation.loop import Distillation
+from cobra.method.objectives import OBJECTIVES
 from cobra.support.deadline import spent
 
 def iterate(run, iterate=Distillation.iterate):
@@ -173,9 +175,9 @@ def test_an_error_leaves_the_checkpoint_and_only_damage_sets_it_aside(error, tmp
     def fail(*_, **__):
         raise error("for the test")
 
-    with monkeypatch.context() as patch, pytest.raises(deadline.OutOfTime):
+    with monkeypatch.context() as patch:
         patch.setattr(snapshots, "spent", lambda: True)
-        run_all([RUN], tmp_path, device="cpu")
+        assert run_all([RUN], tmp_path, device="cpu").status[0] == "not run"
     (checkpoint,) = tmp_path.glob("sets/*.checkpoint")
     with monkeypatch.context() as patch:
         patch.setattr(jobs, "distill", fail)
@@ -214,3 +216,10 @@ def test_the_plan_names_the_disk_that_experts_need(tmp_path, capsys):
     (tmp_path / "results").mkdir()
     run_all([Run("cmnist-fg", "mtt", profile="paper")], tmp_path, device="cpu", budget=0)
     assert "MTT's experts take up to 35.8 GB" in capsys.readouterr().out
+
+
+def test_an_objective_that_only_this_process_knows_runs_here(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(OBJECTIVES, "mine", lambda real, distance: distance(real.barycenter()))
+        assert run_all([replace(RUN, objective="mine")], tmp_path, device="cpu,cpu", budget="1h").status[0] == "done"
+    assert run_all([RUN], tmp_path, device="cpu").status[0] == "done"

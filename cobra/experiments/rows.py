@@ -51,7 +51,15 @@ def same_as_cobra(frame: pd.DataFrame) -> pd.Series:
     twins = [row for row, run in zip(fairdd.index, runs_of(fairdd)) if computed_as(run).objective == "cobra"]
     return pd.Series(frame.index.isin(twins), frame.index)
 
-# %% ../../nbs/lib/experiments/rows.ipynb #e93cafcd
+# %% ../../nbs/lib/experiments/rows.ipynb #88f10a93
 def recipe_hash(run: Run) -> str:
     described = json.dumps([METHOD_VERSION, lasting_fields(recipe_of(run))], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:12]
+
+
+def still_stands(origin: Mapping[str, Any]) -> bool:
+    """Whether a stored result's run would get the same recipe today."""
+    try:
+        return recipe_hash(Run(**origin["run"])) == origin["recipe_hash"]
+    except ValueError:  # of a profile or an objective that is not here
+        return False

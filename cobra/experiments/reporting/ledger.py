@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['published']
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #2ed4de78
+# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #8d6a6e56
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from cobra.experiments.rows import frame_of, recipe_hash, runs_of
+from cobra.experiments.rows import frame_of, recipe_hash, runs_of, still_stands
 from cobra.experiments.runs import Run, computed_as
 from cobra.support.files import atomic
 
@@ -77,7 +77,7 @@ def yours_or_published(results: pd.DataFrame) -> pd.DataFrame:
     done = results[results.status == "done"]
     return done if len(done) else published_like(results)
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #b9a38eee
+# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #c9efdd53
 def stale(ledger: pd.DataFrame) -> list[Run]:
     """The runs whose recipe has changed since they were made."""
     return [run for run, made_with in zip(runs_of(ledger), ledger.recipe_hash) if recipe_hash(run) != made_with]
@@ -91,11 +91,10 @@ def refusal(result: Mapping[str, Any]) -> str:
     """Why a store's `result` may not enter the ledger, or "" if it may."""
     if not (origin := result.get("origin")) or not origin["commit"]:
         return "not made by committed code"
-    run = Run(**origin["run"])
-    if run.profile == "smoke":
-        return "made under smoke"
-    if recipe_hash(run) != origin["recipe_hash"]:
+    if not still_stands(origin):
         return "made with another recipe"
+    if (run := Run(**origin["run"])).profile == "smoke":
+        return "made under smoke"
     return "there already" if is_published(run) else ""
 
 # %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #1959987d

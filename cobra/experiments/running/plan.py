@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/lib/experiments/running/plan.ipynb #a64627dd
+# %% ../../../nbs/lib/experiments/running/plan.ipynb #b58bc8ce
 from collections import defaultdict
 from math import isqrt
 from statistics import median
 
 from cobra.backbones.experts import experts_bytes
 from cobra.compute.runtime import has_bf16, pick_device
+from cobra.experiments.rows import still_stands
 from cobra.experiments.running.jobs import Job
 from cobra.experiments.running.store import Entry, Store
 from cobra.experiments.runs import Run, recipe_of
@@ -67,7 +68,7 @@ def bytes_of_experts(jobs: list[Job]) -> int:
             shared[key] = max(shared[key], experts_bytes(job.recipe, (3, side, side), job.shape[2], job.groups))
     return sum(shared.values())
 
-# %% ../../../nbs/lib/experiments/running/plan.ipynb #fce90e76
+# %% ../../../nbs/lib/experiments/running/plan.ipynb #e9be365e
 def guessed_price(device: str, threads: int) -> float:
     """Seconds for a unit of work."""
     if device != "cpu":
@@ -83,7 +84,7 @@ class Clock:
         self.prices: dict[str, list[float]] = defaultdict(list)
 
     def learn(self, result: Entry) -> None:
-        if result.get("hardware") != self.hardware or not (origin := result.get("origin")):
+        if result.get("hardware") != self.hardware or not (origin := result.get("origin")) or not still_stands(origin):
             return
         run = Run(**origin["run"])
         parts = {run.backbone: (_distilling, "distill_seconds"), "evaluation": (_evaluating, "evaluate_seconds")}

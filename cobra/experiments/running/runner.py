@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['run_all', 'distilled_set']
 
-# %% ../../../nbs/lib/experiments/running/runner.ipynb #7188c318
+# %% ../../../nbs/lib/experiments/running/runner.ipynb #3fefc337
 import math
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from cobra.compute.networks import NETWORKS
 from cobra.compute.runtime import Device, hardware
 from cobra.data.benchmarks import sources
 from cobra.experiments.rows import frame_of
@@ -23,7 +24,9 @@ from cobra.experiments.running.slurm import work_on_slurm
 from cobra.experiments.running.store import Entry, Store
 from cobra.experiments.running.workers import devices_of, threads_each, work, work_on_each
 from cobra.experiments.runs import Run
+from cobra.method.objectives import OBJECTIVES
 from cobra.sets.distilled import Distilled
+from cobra.settings.profiles import PROFILES
 from cobra.support.deadline import Budget, duration, seconds_left, seconds_of, spent, within
 from cobra.support.files import Folder, cache_folder, project_path
 from cobra.support.progress import say
@@ -83,7 +86,12 @@ def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, measure
         plan += f" MTT's experts take up to {experts / 1e9:.1f} GB in $COBRA_CACHE, which has {free / 1e9:.0f} GB free."
     say(plan)
 
-# %% ../../../nbs/lib/experiments/running/runner.ipynb #6098c43f
+# %% ../../../nbs/lib/experiments/running/runner.ipynb #aa6e7d6f
+def _has_additions(run: Run) -> bool:
+    parts = PROFILES[run.profile], OBJECTIVES.get(run.objective), NETWORKS.get(run.varied("network"))
+    return any(part and not getattr(part, "__module__", "").startswith("cobra.") for part in parts)
+
+
 def _dispatch(jobs: list[Job], store: Store, devices: list[str], cluster: Cluster | None) -> Iterator[Job]:
     if spent() or not jobs:
         return iter([])
@@ -92,7 +100,7 @@ def _dispatch(jobs: list[Job], store: Store, devices: list[str], cluster: Cluste
             store.path(f"{job.key}.{ending}", "json").unlink(missing_ok=True)
     if cluster:
         return work_on_slurm(jobs, store, cluster)
-    if len(devices) > 1 or math.isfinite(seconds_left()):
+    if (len(devices) > 1 or math.isfinite(seconds_left())) and not any(_has_additions(job.run) for job in jobs):
         return work_on_each(jobs, store, devices)
     return work(jobs, store, devices[0])
 
@@ -130,7 +138,7 @@ def _entries(
     if len(left) > len(late):
         say(f"The budget is spent, with {len(left) - len(late)} to do. The same command goes on from here.")
 
-# %% ../../../nbs/lib/experiments/running/runner.ipynb #21adc05a
+# %% ../../../nbs/lib/experiments/running/runner.ipynb #9ad72087
 def run_all(
     runs: Iterable[Run],
     store: Folder = "runs",
@@ -180,8 +188,8 @@ def run_all(
     """
     runs, kept, slurm = list(runs), Store(project_path(store)), parse_cluster(cluster) if cluster else None
     devices = [] if slurm else devices_of(device)
-    if any(run.measure == "cost" for run in runs):
-        devices = devices[:1]  # timings need a quiet machine
+    if any(run.measure == "cost" or _has_additions(run) for run in runs):  # timings need a quiet machine
+        devices = devices[:1]
     machine = f"SLURM ({cluster})" if slurm else hardware(devices[0], threads_each(devices))
     where = f"in all on {machine}" if slurm else f"on {len(devices)} x {machine}".replace("on 1 x ", "on ")
     with within(seconds_of(budget)):

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['work', 'devices_of', 'watch', 'work_on_each']
 
-# %% ../../../nbs/lib/experiments/running/workers.ipynb #7ef1b09f
+# %% ../../../nbs/lib/experiments/running/workers.ipynb #013c69c4
+import math
 import os
 import pickle
 import subprocess
@@ -21,9 +22,10 @@ from cobra.compute.gpus import cuda_devices, is_device_fault
 from cobra.compute.runtime import Device, pick_device
 from cobra.experiments.running.jobs import Job, attempt, compute, outcome, record_failure
 from cobra.experiments.running.store import Store
-from cobra.support.deadline import OutOfTime, spent, stop_now
+from cobra.support.deadline import OutOfTime, duration, seconds_left, spent, stop_now
+from cobra.support.progress import tell_terminal
 
-# %% ../../../nbs/lib/experiments/running/workers.ipynb #2db7f67f
+# %% ../../../nbs/lib/experiments/running/workers.ipynb #586d07c7
 def work(jobs: list[Job], store: Store, device: Device, do: Callable[..., None] = attempt) -> Iterator[Job]:
     """Do `jobs` here, and yield each one once it is over."""
     for wait in (False, True):
@@ -31,8 +33,11 @@ def work(jobs: list[Job], store: Store, device: Device, do: Callable[..., None] 
         for job in jobs:
             if spent():
                 return
-            if not outcome(job, store):
-                do(job, store, device, wait)
+            try:
+                if not outcome(job, store):
+                    do(job, store, device, wait)
+            except OutOfTime:
+                return
             if wait or outcome(job, store):
                 yield job
             else:
@@ -60,14 +65,20 @@ def threads_each(devices: list[str]) -> int:
     """This does not depend on how many jobs are left, so a grid that resumes computes the same numbers."""
     return max(1, torch.get_num_threads() // len(devices))
 
-# %% ../../../nbs/lib/experiments/running/workers.ipynb #3e4456ff
+# %% ../../../nbs/lib/experiments/running/workers.ipynb #bdfa769e
 def watch(jobs: list[Job], store: Store, busy: Callable[[], bool], seconds: float) -> Iterator[Job]:
     """Yield each job once it is over, and all that are left once nobody is `busy`. End when the budget is spent."""
+    news_at, patience = time.monotonic(), 60
     while jobs and busy():
         if spent():
             return
         time.sleep(seconds)
-        over = {job.key for job in jobs if outcome(job, store)}
+        if over := {job.key for job in jobs if outcome(job, store)}:
+            news_at, patience = time.monotonic(), 60
+        elif time.monotonic() - news_at > patience:
+            budget = f" The budget has {duration(seconds_left())} left." if math.isfinite(seconds_left()) else ""
+            tell_terminal(f"Working for {duration(patience)} now, with {len(jobs)} to do.{budget}")
+            patience *= 2
         yield from (job for job in jobs if job.key in over)
         jobs = [job for job in jobs if job.key not in over]
     yield from jobs
@@ -84,7 +95,7 @@ def _attempt_or_retire(job: Job, store: Store, device: Device, wait: bool) -> No
             store.write(f"{job.key}.fault", {"error": f"{device}: {' '.join(str(error).split())}"})
             sys.exit(f"cobra: the worker on {device} retires after {type(error).__name__}: {error}")
 
-# %% ../../../nbs/lib/experiments/running/workers.ipynb #add329b6
+# %% ../../../nbs/lib/experiments/running/workers.ipynb #390e62ae
 _SECONDS_TO_SAVE = 30
 _SERVE = "from cobra.experiments.running.workers import _serve; _serve()"
 
@@ -99,12 +110,12 @@ def _serve() -> None:
     jobs, store, device, threads = pickle.load(sys.stdin.buffer)
     threading.Thread(target=stop_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
-    with suppress(OutOfTime):
-        list(work(jobs, store, device, _attempt_or_retire))
+    list(work(jobs, store, device, _attempt_or_retire))
 
 
 def _one_round(jobs: list[Job], store: Store, devices: list[str], threads: int) -> Iterator[Job]:
-    command, settings = [sys.executable, "-c", _SERVE], {"COBRA_PROGRESS": "off", "OMP_NUM_THREADS": str(threads)}
+    command = [sys.executable, "-c", _SERVE]
+    settings = {"COBRA_PROGRESS": "off", "OMP_NUM_THREADS": str(threads), "PYTHONPATH": os.pathsep.join(sys.path)}
     with ExitStack() as stack:
         workers = [
             stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | settings))
