@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/backbones/catalog.ipynb #ef07100a
+# %% ../../nbs/lib/backbones/catalog.ipynb #4223a608
 import inspect
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,8 +33,8 @@ _NAMED: dict[str, type[Backbone]] = {
     "mtt": TrajectoryMatching,
 }
 
-# %% ../../nbs/lib/backbones/catalog.ipynb #1f83a94f
-def _joined(result: object, images: Tensor) -> Tensor:
+# %% ../../nbs/lib/backbones/catalog.ipynb #57971ea7
+def _joined(result: Any, images: Tensor) -> Tensor:
     """What a user's function made of `images`, as [N, d]."""
     parts = list(result) if isinstance(result, list | tuple) else [result]
     if not parts or not all(isinstance(part, Tensor) and part.shape[:1] == images.shape[:1] for part in parts):
