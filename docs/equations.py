@@ -15,6 +15,7 @@ FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"  # under the SIL Open Font Licens
 # What Jupyter understands, in the words that latex2mathml does.
 SYNONYMS = {
     r"\\arg\s*\\(min|max)(?![a-z])": r"\\mathop{\\text{arg \1}}\\limits",
+    r"\\(min|max)(?=_)": r"\\mathop{\\text{\1}}\\limits",
     r"\\bar(?![a-z])": r"\\overline",
     r"\{aligned\}": "{split}",
     r"\\[lr]Vert(?![a-z])": r"\\|",
@@ -27,6 +28,8 @@ def typeset(latex: str, display: bool) -> str:
     source = TAG.sub("", latex)
     for pattern, synonym in SYNONYMS.items():
         source = re.sub(pattern, synonym, source)
+    if not display:
+        source = source.replace(r"\limits", "")  # they would push the lines apart
     mathml = convert(source, display="block" if display else "inline")
     if unknown := re.findall(r">(\\\w+|&)<", mathml):
         raise PluginError(f"Cannot typeset {unknown[0]} in {latex}. Add it to SYNONYMS in docs/equations.py.")

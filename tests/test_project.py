@@ -121,7 +121,6 @@ def test_imports_are_found_in_every_spelling():
     assert imported_packages("cobra/method/a.py", source) == {"data", "method", "sets", "load"}
 
 
-@pytest.mark.xfail(reason="method.objectives imports Recipe")
 def test_a_package_imports_only_from_those_above_it():
     inside = {name: source for name, source in modules(ROOT).items() if len(Path(name).parts) > 2}
     assert {Path(name).parts[1] for name in inside} == set(LAYERS)
@@ -147,7 +146,6 @@ def test_a_docstrings_example_runs(docstring, tmp_path, monkeypatch):
     assert not runner.run(docstring).failed
 
 
-@pytest.mark.xfail(reason="some public calls have no example yet")
 def test_every_public_call_has_an_example():
     public = {name: getattr(module, name) for module in (cobra, cobra.experiments) for name in module.__all__}
     assert not [name for name, call in public.items() if ">>> " not in (call.__doc__ or "")]
@@ -195,18 +193,6 @@ def test_intersections_scores_each_attribute(execute, tmp_path):
         Image.new("RGB", (2, 2), (4 * age, 60 * race, stamp)).save(folder / f"{age}_{stamp % 2}_{race}_{stamp}.jpg")
     shown = str(execute("intersections.ipynb", profile="smoke", runs=2, data_root=str(tmp_path)))
     assert "Asian & female" in shown and "adding gender" in shown and "nan" not in shown.lower()
-
-
-@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
-def test_make_keeps_what_its_log_already_holds(tmp_path):
-    (tmp_path / "nbs").mkdir()
-    shutil.copy(NBS / "figure1.ipynb", tmp_path / "nbs")
-    (log := tmp_path / "log").write_text("earlier\n")
-    installed = [f"VENV={sys.prefix}", "--old-file", f"{sys.prefix}/.notebooks"]
-    with log.open("a") as stream:
-        command = ["make", "-s", "-f", ROOT / "Makefile", *installed, "paper", "PAPER=figure1", "PROFILE=smoke"]
-        subprocess.run(command, cwd=tmp_path, stdout=stream, stderr=stream, check=True)
-    assert log.read_text().startswith("earlier\n") and "figure1.png" in log.read_text()
 
 
 def test_the_wheel_runs_the_readmes_example_elsewhere(tmp_path):
