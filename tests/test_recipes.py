@@ -137,3 +137,20 @@ def test_training_that_stops_after_every_step_equals_unbroken(noise, optimizer, 
         pytest.raises(OutOfTime, train_network, noise, recipe, network, snapshot=snapshot)
     resumed, _ = train_network(noise, recipe, network, snapshot=snapshot)
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
+
+
+def test_a_profile_that_is_only_a_label_warns():
+    with pytest.warns(UserWarning, match="from_profile"):
+        Recipe(profile="fast", iterations=5)
+
+
+def test_muon_gets_even_batches(noise):
+    sizes = []
+
+    def network():
+        layers = without_convolutions()
+        layers.register_forward_hook(lambda layer, _, output: sizes.append(len(output)) if layer.training else None)
+        return layers
+
+    train_network(noise, evaluation_recipe(noise, "fast", {"eval_steps": 4, "eval_batch": 45}), network)
+    assert sizes == [24] * 4

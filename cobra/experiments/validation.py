@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['validation_split']
 
-# %% ../../nbs/lib/experiments/validation.ipynb #ed56fc1a
+# %% ../../nbs/lib/experiments/validation.ipynb #0fcadf61
 import os
 
 import numpy as np
@@ -17,9 +17,9 @@ from ..data.benchmarks.mnist import Split, read_digits, read_fashion
 from ..data.benchmarks.sources import data_root
 from ..data.draws import ranks
 from ..data.grouped import GroupedImages
-from ..support.checks import one_of
+from ..support.checks import one_of, whole_number
 
-# %% ../../nbs/lib/experiments/validation.ipynb #bc16384a
+# %% ../../nbs/lib/experiments/validation.ipynb #83096df0
 def _held_out(cells: np.ndarray, per_cell: int) -> np.ndarray:
     """A mask of `per_cell` random members of each cell, but at most half of it."""
     rank = ranks(cells, np.random.default_rng(0).permutation(len(cells)))
@@ -32,15 +32,33 @@ def _cut(train: Split, per_class: int) -> list[Split]:
     return [(images[~held], labels[~held]), (images[held], labels[held])]
 
 
-def validation_split(name: str, root: str | os.PathLike[str] | None = None) -> tuple[GroupedImages, GroupedImages]:
-    """The benchmark's training images, as a biased set to distil and a group-balanced set to score on."""
+def validation_split(
+    name: str, root: str | os.PathLike[str] | None = None, draw: int = 2
+) -> tuple[GroupedImages, GroupedImages]:
+    """The benchmark's training images, as a biased set to distil and a group-balanced set to score on.
+
+    Parameters
+    ----------
+    name, root, draw
+        As for `cobra.load`.
+
+    Returns
+    -------
+    train, validation : GroupedImages
+
+    Examples
+    --------
+    >>> from cobra.experiments.validation import validation_split
+    >>> [len(part) for part in validation_split("cmnist-fg")]
+    [50000, 10000]
+    """
     one_of("dataset", name, DATASETS)
     if name == "cifar10s":
         splits, note = read_cifar(data_root(root))
         return cifar10s(_cut(splits[0], 500), note=note)
     if "mnist" in name:
         train, _ = read_digits() if name.startswith("cmnist") else read_fashion(data_root(root))
-        return colored(name, _cut(train, 1000))
+        return colored(name, _cut(train, 1000), draw=whole_number("draw", draw, 1, 2))
     faces, _ = load(name, root)
     held = _held_out((faces.labels * len(faces.group_names) + faces.groups).numpy(), 100)
     return faces.subset(~held), faces.subset(held)

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['Recipe']
 
-# %% ../../nbs/lib/settings/recipes.ipynb #111a7376
+# %% ../../nbs/lib/settings/recipes.ipynb #83c1654e
 import math
+import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..method.barycenters import DISCREPANCIES, SOLVERS
 from ..support.checks import number, one_of, whole_number
 
-# %% ../../nbs/lib/settings/recipes.ipynb #69d53ab5
+# %% ../../nbs/lib/settings/recipes.ipynb #1894888c
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The settings of a distillation and of its evaluation.
@@ -102,6 +103,13 @@ class Recipe:
             raise ValueError("Give exactly one of eval_epochs and eval_steps.")
         if self.distance == "kernel" and self.backbone != "dm" and not _is_custom(self.backbone):
             raise ValueError(f"The distance kernel needs the backbone dm, not {self.backbone}.")
+        as_in_paper = all(getattr(self, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
+        if self.profile in ("fast", "fast-v1", "best", "smoke") and as_in_paper and self.eval_steps is None:
+            warnings.warn(
+                f"This recipe is labelled {self.profile}, but holds the paper's settings. "
+                f"For the profile's, use Recipe.from_profile({self.profile!r}).",
+                stacklevel=3,
+            )
 
     @staticmethod
     def from_profile(
