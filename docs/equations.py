@@ -16,6 +16,7 @@ FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"  # under the SIL Open Font Licens
 SYNONYMS = {
     r"\\arg\s*\\(min|max)(?![a-z])": r"\\mathop{\\text{arg \1}}\\limits",
     r"\\(min|max)(?=_)": r"\\mathop{\\text{\1}}\\limits",
+    r"\\(mathcal|mathbb|mathbf|mathrm) (\w)": r"\\\1{\2}",
     r"\\bar(?![a-z])": r"\\overline",
     r"\{aligned\}": "{split}",
     r"\\[lr]Vert(?![a-z])": r"\\|",
