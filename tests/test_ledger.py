@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cobra
 from cobra.experiments import Experiment, Run, published, publishing, run_all
 from cobra.experiments.commands import draw_published
 from cobra.experiments.reporting import exhibits, ledger
 from cobra.experiments.reporting.cells import cells_of
+from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.outputs import MANIFEST, manifest_line
+from cobra.experiments.reporting.paper import paper_numbers
 from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.rows import frame_of, runs_of
 from cobra.experiments.running import jobs
@@ -86,8 +89,6 @@ def test_filling_the_ledger_skips_what_it_holds(monkeypatch, tmp_path):
 
 
 def test_an_exhibit_holds_the_sets_pictures(spare_ledger, digits):
-    import cobra
-
     small, run = cobra.distill(digits[0], profile="smoke"), Run("cmnist-fg")
     exhibits.write_images(exhibits.exhibit_path(run), small)
     np.testing.assert_allclose(exhibits.published_images(run).pictures(), small.pictures(), atol=0.51 / 255)
@@ -146,3 +147,27 @@ def test_the_published_files_are_those_of_the_ledger(tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "nbs").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_no_smoke_number_is_committed(path):
     assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
+
+
+def test_the_readmes_figures_are_the_ledgers():
+    readme, paper = (ROOT / "README.md").read_text(encoding="utf-8"), paper_numbers(1).query("ipc == 10")
+    plain = published().query("ipc == 10 and backbone == 'dm' and variant == '' and measure == 'fairness'")
+
+    def pair(rows):
+        return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
+
+    for dataset in ("cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"):
+        theirs = paper[paper.dataset == dataset].pivot(
+            index=["backbone", "objective"], columns="metric", values="value"
+        )
+        fast = dict(list(plain.query("dataset == @dataset and profile == 'fast' and seed == 0").groupby("objective")))
+        best = dict(list(plain.query("dataset == @dataset and profile == 'best'").groupby("objective")))
+        reproduced = [pair(fast[name]) for name in ("vanilla", "balanced", "cobra")]
+        reproduced += [f"{fast['cobra'].eod_floor.mean():.1f}"]
+        reproduced += [pair(theirs.loc["dm", name]) for name in ("vanilla", "cobra")]
+        beyond = [pair(best["vanilla"]), pair(best["cobra"]), f"{best['cobra'].eod_floor.mean():.1f}"]
+        beyond.append(f"{theirs.accuracy.max():.1f} / {theirs.eod.min():.1f}")
+        for cells in (reproduced, beyond):
+            assert f"| {label(dataset)} | {' | '.join(cells)} |" in readme
+    counts = publishing.coverage().sum()
+    assert f"{counts.published} of the paper's {counts.cells} cells" in readme
