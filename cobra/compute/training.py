@@ -73,7 +73,8 @@ def _backward(network: nn.Module, images: Tensor, labels: Tensor, runtime: Runti
 # %% ../../nbs/lib/compute/training.ipynb #d534083b
 def _state(network: nn.Module, optimizers: list[Optimizer], device: torch.device, done: int) -> dict[str, Any]:
     random = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
-    return {"done": done, "random": random, "parts": [part.state_dict() for part in [network, *optimizers]]}
+    parts = [network.state_dict(), *(optimizer.state_dict() for optimizer in optimizers)]
+    return {"done": done, "random": random, "parts": parts}
 
 
 def _restore(network: nn.Module, optimizers: list[Optimizer], device: torch.device, state: dict[str, Any]) -> int:

@@ -141,8 +141,10 @@ class Experiment:
         budget = None if math.isinf(self._end) else f"{max(0, self._end - time.monotonic()):.3f}s"
         if report and budget != "0.000s" and not path.exists():  # before any dataset is loaded
             report(frame_of(runs, [{"status": "not run"}] * len(runs)))
-        place = self.place | {"cluster": self.cluster, "skip_missing": not self.named_datasets}
-        results = run_all(runs, budget=budget, on_change=report, **place)
+        optional = not self.named_datasets
+        results = run_all(
+            runs, cluster=self.cluster, skip_missing=optional, budget=budget, on_change=report, **self.place
+        )
         if report:
             report(results, with_picture=True)
             self._shown = report.latest

@@ -32,6 +32,13 @@ def progress(items: Iterable[Item], title: str, total: int | None = None) -> Ite
     return tqdm(items, desc=title, total=total, leave=False, delay=1)
 
 # %% ../../nbs/lib/support/progress.ipynb #2ac79abb
+def _terminal() -> int:
+    try:
+        return sys.stderr.fileno()  # a kernel that captures descriptor 2 keeps the original here
+    except (OSError, ValueError):
+        return 2
+
+
 def in_batch() -> bool:
     """Whether this is a notebook that a program runs. Such a program allows no input."""
     shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
@@ -41,8 +48,8 @@ def in_batch() -> bool:
 def tell_terminal(text: object) -> None:
     """Write to the terminal behind a notebook that a program runs."""
     if in_batch():
-        with suppress(OSError, ValueError):  # there may be no terminal
-            terminal = sys.stderr.fileno()
+        with suppress(OSError):  # there may be no terminal
+            terminal = _terminal()
             over_the_bar = "\r\033[K" if os.isatty(terminal) else ""
             os.write(terminal, f"{over_the_bar}{text}\n".encode())
 
