@@ -108,10 +108,10 @@ def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile,
     def first_move(side):
         images = F.interpolate(noise((3, 8, 8), per_class=2).images / 255, side, mode="bilinear")
         data = cobra.GroupedImages(images, [0, 0, 1, 1], [0, 1, 0, 1])
-        small = cobra.distill(data, 2, profile=profile, iterations=0, factor=1, eval_width=16, eval_augment=False)
+        small = cobra.distill(data, 2, profile=profile, iterations=0, factor=1, eval_augment=False)
         moves = []
         for small_or_real in (small, data):
-            recipe = evaluation_recipe(small_or_real, profile, {"eval_steps": 1, "eval_width": 16, "precision": "fp32"})
+            recipe = evaluation_recipe(small_or_real, profile, {"eval_steps": 1, "precision": "fp32"})
             before, after = (train_network(small_or_real, r)[0] for r in (recipe.replace(eval_lr=1e-9), recipe))
             moves.append((after(small.images) - before(small.images)).abs().mean().item())
         return np.array(moves)

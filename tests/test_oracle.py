@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pytest
 import torch
+from scipy import ndimage
 
 import cobra
 from cobra.backbones import matching, mmd, mtt
@@ -136,6 +137,15 @@ def test_a_kernel_step_with_its_classifier_agrees(digits, seen, objective):
     few = cobra.GroupedImages(few.images, few.labels, few.groups % 3)
     settings = {"distance": "kernel", "discrimination": 1, "sampling": "group", "real_batch": 12, "width": 4}
     assert step_error(few, seen, "dm", objective, **settings) < 1e-2  # the oracle finds the scale on a grid
+
+
+def test_a_smoothed_step_solves_its_linear_system(uneven):
+    settings = {"ipc": 2, "profile": "paper", **ONE_STEP}
+    start = cobra.distill(uneven, **settings | {"iterations": 0}).images
+    plain, smooth = ((start - cobra.distill(uneven, **settings, smoothing=s).images).numpy() for s in (0, 2))
+    for axis in (2, 3):
+        smooth = ndimage.convolve1d(smooth, [-2, 5, -2], axis, mode="nearest")
+    assert relative_error(torch.from_numpy(smooth), torch.from_numpy(plain)) < 1e-3
 
 
 @pytest.mark.skipif(not runtime.has_bf16(torch.device("cpu")), reason="this processor has no bf16")

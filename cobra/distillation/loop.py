@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from cobra.compute.formation import decode
+from cobra.compute.smoothing import smoothed
 from cobra.compute.training import augmented, fit, pieces, shuffled
 from cobra.distillation.state import RunState
 from cobra.support.progress import progress
@@ -43,7 +44,7 @@ class Distillation(RunState):
                 if epochs := recipe.inner_epochs if step else recipe.warmup_epochs:
                     self._train(network, images.detach(), epochs, rng)
                 loss, gradient = runtime.retry(partial(self._gradient, network, images, rng), rng)
-                images.backward(gradient)
+                images.backward(smoothed(gradient, recipe.smoothing))
                 optimizer.step()
                 self.backbone.after_step()
                 losses.append(loss)
@@ -57,4 +58,5 @@ class Distillation(RunState):
         recipe = self.recipe
         batches = shuffled(images, self.labels, recipe.inner_batch, rng)
         rates = [recipe.inner_lr] * epochs * pieces(len(images), recipe.inner_batch)
-        fit(network.requires_grad_(), augmented(batches, rng) if recipe.augment else batches, rates, self.runtime)
+        batches = augmented(batches, rng) if recipe.augment else batches
+        fit(network.requires_grad_(), batches, rates, self.runtime, muon=recipe.inner_optimizer == "muon")

@@ -132,7 +132,7 @@ def computed_as(run: Run) -> Run:
     recipe = recipe_of(twin)
     linear = (recipe.distance, recipe.discrepancy, recipe.over_groups) == ("squared", "squared", "mean")
     same = recipe_of(run) == recipe.replace(objective="fairdd")
-    return twin if linear and same and run.backbone in ("dm", "cafe") else run
+    return twin if linear and same and run.backbone != "mtt" else run
 
 # %% ../../nbs/lib/experiments/runs.ipynb #3409022e
 Splits = tuple[GroupedImages, GroupedImages]

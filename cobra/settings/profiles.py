@@ -100,7 +100,17 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
         "eval_lr": 0.02,
         "eval_schedule": "linear",
     }
-    return _fast_v1(backbone, objective, ipc, side) | evaluation
+    growth = max(1, ipc / 10)  # a larger set starts closer to its target
+    gradients = {"lr": round(0.1 / growth**0.7, 4), "real_batch": max(40, decoded)}
+    training = {"inner_epochs": 1, "inner_optimizer": "muon", "inner_lr": 0.02, "inner_batch": max(25, ipc)}
+    by_backbone: dict[str, _Settings] = {
+        "dm": {"iterations": 600, "lr": 0.04},
+        "dc": {"iterations": max(4, round(10 / growth**0.4)), "outer_steps": 10, **training, **gradients},
+        "idc": {"iterations": max(20, round(80 / growth**0.6)), "distance": "squared", **gradients},
+        "cafe": {"iterations": 200, "smoothing": 0.5},
+        "mtt": {"lr": 0.1 / growth, "step_size": 0.02 if ipc < 50 else 0.04},
+    }
+    return _fast_v1(backbone, objective, ipc, side) | {"smoothing": 1} | by_backbone[backbone] | evaluation
 
 # %% ../../nbs/lib/settings/profiles.ipynb #43d3a28d
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:

@@ -59,11 +59,13 @@ class Recipe:
     outer_steps: int = 1  # pixel steps per iteration
     warmup_epochs: int = 0  # of training the new network on the synthetic set
     inner_epochs: int = 0  # of the same training, between pixel steps
+    inner_optimizer: str = "sgd"  # or muon
     inner_lr: float = 0.01
     inner_batch: int = 256
     optimizer: str = "sgd"  # of the pixels
     lr: float = 1.0
     momentum: float = 0.5
+    smoothing: float = 0.0  # of the pixels' gradient, over neighbours
     schedule: str = "constant"
 
     # CAFE
@@ -210,13 +212,22 @@ _CHOICES: dict[str, Any] = {
     "over_classes": ("mean", "sum"),
     "optimizer": ("sgd", "adam"),
     "schedule": ("constant", "cosine", "halving"),
+    "inner_optimizer": ("sgd", "muon"),
     "eval_optimizer": ("sgd", "muon"),
     "eval_schedule": ("step", "cosine", "linear"),
     "precision": ("auto", "bf16", "fp32"),
     "compile": ("auto", True, False),
 }
 _MAY_BE_NONE = ("expert_steps", "student_batch", "eval_epochs", "eval_steps", "eval_lr")
-_MAY_BE_ZERO = ("iterations", "warmup_epochs", "inner_epochs", "momentum", "discrimination", "step_size_lr")
+_MAY_BE_ZERO = (
+    "iterations",
+    "warmup_epochs",
+    "inner_epochs",
+    "momentum",
+    "smoothing",
+    "discrimination",
+    "step_size_lr",
+)
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -260,7 +271,7 @@ def _rules_of_the_loop(recipe: Recipe) -> list[_Rule]:
         (recipe.factor == 1, ["shrink_start"], "with factor=1 there are no tiles"),
         (_is_custom(recipe.network), ["width"], "a network of your own has its own width"),
         (recipe.outer_steps == 1, ["inner_epochs"], "it trains between pixel steps, and outer_steps is 1"),
-        (not trains, ["inner_lr", "inner_batch"], "the matching network is never trained"),
+        (not trains, ["inner_optimizer", "inner_lr", "inner_batch"], "the matching network is never trained"),
         (recipe.eval_lr is None, ["eval_optimizer"], "the learned step size is a rate for SGD"),
     ]
 

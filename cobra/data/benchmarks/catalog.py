@@ -80,6 +80,7 @@ def load(
 
     Examples
     --------
+    >>> import cobra
     >>> train, test = cobra.load("cmnist-fg")
     >>> len(train), len(test)
     (60000, 10000)
