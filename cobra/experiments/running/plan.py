@@ -21,6 +21,7 @@ from cobra.settings.recipes import Recipe
 
 # %% ../../../nbs/lib/experiments/running/plan.ipynb #e5af463a
 _AGAINST_CONVNET = {"alexnet": 5, "vgg11": 3, "resnet18": 11}
+_MUON_STEP = {"convnet": 8, "alexnet": 79, "vgg11": 940, "resnet18": 1030}  # at width 128, whatever the images
 
 
 def _size(width: int, pixels: int) -> float:
@@ -43,7 +44,9 @@ def _evaluating(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
     images = classes * recipe.ipc * recipe.factor**2 if run.ipc else real
     seen = (recipe.eval_epochs or 0) * images + (recipe.eval_steps or 0) * min(images, recipe.eval_batch)
     size = _size(recipe.eval_width, pixels) * _AGAINST_CONVNET.get(run.varied("network"), 1)
-    return 0 if run.measure == "cost" else (tests + 3 * seen) * size
+    muon_steps = (recipe.eval_steps or 0) if recipe.eval_optimizer == "muon" else 0
+    muon = muon_steps * _MUON_STEP.get(run.varied("network") or "convnet", 0) * (recipe.eval_width / 128) ** 3
+    return 0 if run.measure == "cost" else (tests + 3 * seen) * size + muon
 
 # %% ../../../nbs/lib/experiments/running/plan.ipynb #69998af0
 def in_order_of_use(jobs: list[Job]) -> list[Job]:
