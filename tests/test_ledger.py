@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import cobra
 from cobra.experiments import Experiment, Run, published, publishing, run_all
@@ -171,3 +172,12 @@ def test_the_readmes_figures_are_the_ledgers():
             assert f"| {label(dataset)} | {' | '.join(cells)} |" in readme
     counts = publishing.coverage().sum()
     assert f"{counts.published} of the paper's {counts.cells} cells" in readme
+
+    six = plain.query("profile == 'fast' and seed == 0").pivot(index="dataset", columns="objective")
+    fairer = stats.ttest_rel(six.eod["vanilla"], six.eod["cobra"]).confidence_interval()
+    gain, change = (
+        stats.ttest_rel(own["cobra"], own["balanced"]).confidence_interval() for own in (six.accuracy, six.eod)
+    )
+    assert f"{np.mean(fairer):.1f} points below vanilla's ({fairer.low:.1f} to {fairer.high:.1f})" in readme
+    assert f"{np.mean(gain):.1f} points of accuracy ({gain.low:.1f} to {gain.high:.1f})" in readme
+    assert f"undecided ({change.low:+.1f} to {change.high:+.1f})" in readme

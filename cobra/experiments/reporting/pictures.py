@@ -51,9 +51,8 @@ def sheets(sets: Sequence[Distilled], results: pd.DataFrame, columns: int) -> "F
         -(-len(sets) // columns),
         max(len(small.class_names) / min(10, len(small) / len(small.class_names)) for small in sets),
     )
-    figure, axes = panels(
-        rows, columns, (4.5 * columns, rows * (4.2 * min(tall, 1.5) + 0.75) + 0.2), gridspec_kw={"wspace": 0.06}
-    )
+    height = rows * (4.5 * min(tall, 1.5) + 0.75) + 0.3  # with less, the layout pushes the titles off the top
+    figure, axes = panels(rows, columns, (4.5 * columns, height), gridspec_kw={"wspace": 0.06})
     for ax in axes.flat:
         ax.set_axis_off()
     for ax, small, row in zip(axes.flat, sets, results.itertuples()):
