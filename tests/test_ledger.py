@@ -95,6 +95,12 @@ def test_an_exhibit_holds_the_sets_pictures(spare_ledger, digits):
     np.testing.assert_allclose(exhibits.published_images(run).pictures(), small.pictures(), atol=0.51 / 255)
 
 
+@pytest.mark.parametrize("column", ["ipc", "seed", "draw"])
+def test_a_row_leads_back_to_its_run_though_its_numbers_became_floats(column):
+    run = Run("cmnist-fg", ipc=50, seed=3, draw=1)
+    assert runs_of(frame_of([run], [{}]).astype({column: float})) == [run]
+
+
 def test_colour_draws_are_not_mixed():
     asked = [Run("cmnist-fg", profile="best", draw=draw) for draw in (1, 2)]
     for run in asked:

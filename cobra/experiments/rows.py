@@ -39,6 +39,8 @@ def runs_of(frame: pd.DataFrame) -> list[Run]:
     runs = []
     for row in frame.to_dict("records"):
         given = {name: row[name] for name in Run.__dataclass_fields__ if pd.notna(row.get(name)) and row[name] != ""}
+        # One gap in a column of whole numbers makes pandas hold them all as floats.
+        given |= {name: int(value) for name, value in given.items() if isinstance(value, float) and value.is_integer()}
         if isinstance(given.get("overrides"), str):  # as a CSV file holds them
             given["overrides"] = ast.literal_eval(given["overrides"])
         runs.append(Run(**given))
