@@ -49,7 +49,7 @@ def test_cobra_is_fairer_and_more_accurate_than_vanilla_and_than_its_start():
             eval_width=16,
             eval_steps=80,
         )
-        for name, iterations in [("cobra", 40), ("vanilla", 40), ("cobra", 0)]
+        for name, iterations in [("cobra", 80), ("vanilla", 80), ("cobra", 0)]
     )
     for other in (vanilla, start):
         assert fair.accuracy > other.accuracy + 20 and fair.eod_mean < other.eod_mean - 20
@@ -110,11 +110,12 @@ def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile,
         data = cobra.GroupedImages(images, [0, 0, 1, 1], [0, 1, 0, 1])
         small = cobra.distill(data, 2, profile=profile, iterations=0, factor=1, eval_augment=False)
         moves = []
-        for small_or_real in (small, data):
+        for small_or_real, seed in itertools.product((small, data), range(3)):  # one network's move varies threefold
             recipe = evaluation_recipe(small_or_real, profile, {"eval_steps": 1, "precision": "fp32"})
-            before, after = (train_network(small_or_real, r)[0] for r in (recipe.replace(eval_lr=1e-9), recipe))
+            rates = (recipe.replace(eval_lr=1e-9), recipe)
+            before, after = (train_network(small_or_real, own, seed=seed)[0] for own in rates)
             moves.append((after(small.images) - before(small.images)).abs().mean().item())
-        return np.array(moves)
+        return np.median(np.reshape(moves, (2, 3)), axis=1)
 
     assert (first_move(side) < 1.7 * first_move(32)).all()
 

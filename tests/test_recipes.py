@@ -41,7 +41,7 @@ def test_released_profiles_keep_their_settings(profile):
     recipes = [vars(recipe).copy() for recipe in recipes_of(profile)]
     for recipe in recipes:
         assert recipe.pop("profile") == profile
-        assert recipe.pop("eval_optimizer") == "sgd"
+        assert recipe.pop("eval_optimizer") == recipe.pop("inner_optimizer") == "sgd" and recipe.pop("smoothing") == 0
         assert recipe.pop("precision") == ("fp32" if profile == "paper" else "auto")
     assert hashlib.sha256(repr([sorted(r.items()) for r in recipes]).encode()).hexdigest()[:12] == RELEASED[profile]
 

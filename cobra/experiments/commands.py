@@ -61,6 +61,7 @@ def run_notebooks(names: Sequence[str], parameters: Mapping[str, Any], output: s
 
 # %% ../../nbs/lib/experiments/commands.ipynb #11f305aa
 _PUBLISHED = {"fast": [*_PAPER, "scoreboard", "report"], "fast-v1": ["attribution"], "best": ["best"]}
+_LEDGER = "cobra/experiments/reporting/published/ledger.csv"
 _AS_PUBLISHED = {"best": {"draw": 1}}
 _ONLY_SHOWN = ("table(results)", "picture(results)", "findings(")  # cells that write no file
 
@@ -78,8 +79,7 @@ def _run_cells_of(name: str, parameters: Mapping[str, Any]) -> None:
 def _index(profile: str, names: Sequence[str], folder: Path) -> str:
     page = [
         f"# Published results: profile `{profile}`",
-        "These are drawn from [the ledger](../../cobra/experiments/reporting/published/ledger.csv) by `make figures`. "
-        "A dash is a cell that we have not run.",
+        f"These are drawn from [the ledger](../../{_LEDGER}) by `make figures`. A dash is a cell that we have not run.",
     ]
     for name in names:
         notebook = json.loads(project_path(f"nbs/{name}.ipynb").read_bytes())
