@@ -23,7 +23,7 @@ import cobra.experiments
 
 ROOT = Path(__file__).parents[1]
 NBS = ROOT / "nbs"
-# A package may import only from those before it. CONTRIBUTING.md has the same list.
+# A package may import only from those before it. nbs/lib/README.md has the same list.
 LAYERS = [
     "support",
     "data",

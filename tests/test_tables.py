@@ -205,7 +205,7 @@ def test_every_notebook_accepts_what_the_guides_commands_give_it(command, tmp_pa
     monkeypatch.setattr(cobra, "load", stop)
     monkeypatch.setattr(cobra.experiments, "scoreboard", stop)
     if words[0] == "make":
-        dry = ["make", "-n", "-o", ".venv/.notebooks", "COBRA=", *words[1:]]
+        dry = ["make", "-n", "--no-print-directory", "-o", ".venv/.notebooks", "COBRA=", *words[1:]]
         commands.main(
             shlex.split(subprocess.run(dry, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
         )
