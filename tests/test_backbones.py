@@ -52,7 +52,8 @@ def test_the_guides_examples_run():
     train, by_backbone = scope["train"], {"two_moments": scope["by_moments"], "MedianMatching": scope["by_medians"]}
     for name, small in by_backbone.items():
         assert small.recipe.backbone == f"custom:{name}"
-        for other in ({"backbone": "dm"}, {"backbone": scope[name], "iterations": 0}):
+        own = {"backbone": scope[name]}
+        for other in ({"backbone": "dm"}, own | {"iterations": 0}, own | {"augment": False}):
             assert not torch.equal(small.images, cobra.distill(train, recipe=small.recipe, **other).images)
     assert [small.recipe.backbone for small in scope["sets"]] == ["dm", "dc"]
     for small in scope["sets"]:

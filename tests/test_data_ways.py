@@ -1,7 +1,9 @@
 """Every way in gives the same dataset, the same warning and the same error."""
 
 import json
+import struct
 import warnings
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -136,6 +138,28 @@ def test_twelve_bits(load):
     assert load([0, 0], [0, 0], scans, bits=12).images[:, 0, 0, 0].tolist() == [255, 128]
     with pytest.raises(ValueError, match="bits=12"):
         load([0, 0], [0, 0], scans, bits=10)
+
+
+def deep_png(path, pixel):
+    """One pixel at 16 bits a channel, which Pillow cannot write."""
+    header = struct.pack(">IIBBBBB", 1, 1, 16, {2: 4, 3: 2, 4: 6}[len(pixel)], 0, 0, 0)
+    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(b"\0" + np.array(pixel, ">u2").tobytes()), b"IEND"]
+    framed = [struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
+
+
+@pytest.mark.parametrize("bits", [None, 12])
+@pytest.mark.parametrize(("channels", "alpha"), [(3, []), (3, [65535]), (1, [65535])])
+def test_twelve_bits_in_colour_files(tmp_path, channels, alpha, bits):
+    path = tmp_path / "scans" / "site" / "1.png"
+    deep_png(path, [4095] * channels + alpha)
+    with pytest.warns(UserWarning, match="16-bit colour file.* nearly black"):
+        GroupedImages.from_folder(tmp_path, bits=bits)
+    with Image.open(path) as image, pytest.warns(UserWarning, match="16-bit colour file.* nearly black"):
+        GroupedImages([image], [0], [0], bits=bits)
+    deep_png(path, [65535] * channels + alpha)
+    assert GroupedImages.from_folder(tmp_path, bits=bits).images.min() == 255
 
 
 def test_twelve_bits_in_arrays():

@@ -276,6 +276,18 @@ def test_divergence_names_the_iteration_and_the_setting(uneven, backbone):
         smoke(uneven, backbone=backbone, optimizer="sgd", lr=3e38, iterations=9, distance="squared")
 
 
+@pytest.mark.parametrize(
+    ("kind", "broken"),
+    [
+        ("backbone", lambda network, images: images * torch.nan),
+        ("objective", lambda real, distance: distance(real.barycenter()) * torch.nan),
+    ],
+)
+def test_nan_from_a_users_function_is_not_blamed_on_lr_alone(uneven, kind, broken):
+    with pytest.raises(FloatingPointError, match=f"NaN in your own {kind}:"):
+        smoke(uneven, **{kind: broken})
+
+
 def test_a_diverged_evaluation_gives_no_report(uneven):
     with pytest.raises(FloatingPointError, match="Lower eval_lr"):
         cobra.evaluate(smoke(uneven), uneven, eval_lr=1e30)

@@ -9,6 +9,8 @@ from html import unescape
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import griffe
+
 import cobra
 import cobra.experiments
 
@@ -59,3 +61,25 @@ def test_the_manual_is_whole_and_needs_no_network(tmp_path):  # one test, so tha
 
     index = json.loads((tmp_path / "search/search_index.json").read_text())
     assert any(entry["location"] == "reference.html#cobra.distill" for entry in index["docs"])
+
+
+def test_the_reference_gives_each_parameter_its_own_default():
+    extensions = griffe.load_extensions(str(ROOT / "docs/docstrings.py"))
+    package = griffe.load("cobra", search_paths=[ROOT], extensions=extensions)
+    public = [
+        package[name] for name in [*cobra.__all__, *(f"experiments.{name}" for name in cobra.experiments.__all__)]
+    ]
+    methods = [method for own in public if own.is_class for method in own.members.values() if method.is_function]
+    shown = {}
+    for call in [*public, *methods]:
+        sections = call.docstring.parse("numpy", warnings=False) if call.docstring else []
+        for parameter in [own for part in sections if part.kind.value == "parameters" for own in part.value]:
+            if parameter.name in call.parameters and not parameter.name.startswith("*"):
+                true, default = str(call.parameters[parameter.name].default), str(parameter.default)
+                stated = re.search(rf"^{parameter.name} : .*, default ", call.docstring.value, re.MULTILINE)
+                assert default.strip("'\"") == true.strip("'\"") or (true == "None" and stated), (
+                    call.path,
+                    parameter.name,
+                )
+                shown[call.name, parameter.name] = f"{parameter.annotation} = {default}"
+    assert shown["from_csv", "size"].endswith("= 32") and "Backbone subclass" in shown["distill", "backbone"]

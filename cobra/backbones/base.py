@@ -99,6 +99,8 @@ class Backbone(ABC):
 
 # %% ../../nbs/lib/backbones/base.ipynb #a5607bfe
 class Part(NamedTuple):
+    """A stretch of a statistic, such as one layer's, read as a matrix. Only the cosine tells its rows apart."""
+
     rows: int
     columns: int
     weight: float = 1.0

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/data/pixels.ipynb #f6478704
+import re
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Levels:
     def __init__(self, bits: int | None = None) -> None:
         self.bits = None if bits is None else whole_number("bits", bits, 1, 16)
         self.peaks: list[float] = []  # of the images whose scale we assumed, as a share of white
+        self.dark_colour = 0  # 16-bit colour files that came out nearly black
 
     def __call__(self, images: Any, usual_bits: int = 8) -> np.ndarray:
         """An array or tensor [N, ...], as uint8."""
@@ -44,6 +46,11 @@ class Levels:
         return np.rint(images.astype(np.float32) * (255 / white)).astype(np.uint8)
 
     def warn_if_dark(self) -> None:
+        if self.dark_colour:
+            warn(
+                f"{self.dark_colour:,} 16-bit colour file(s) come out nearly black, as they do if they hold 12 bits. "
+                "Pillow keeps only their top 8 bits, so bits= cannot help. Rescale them, or pass arrays with bits=."
+            )
         dark = sum(0 < peak <= 1 / 16 for peak in self.peaks)
         if dark > len(self.peaks) / 100:
             bits = round(max(self.peaks) * 65535).bit_length()
@@ -55,7 +62,10 @@ class Levels:
 # %% ../../nbs/lib/data/pixels.ipynb #d59e307d
 def as_viewed(image: Image.Image, levels: Levels) -> Image.Image:
     """`image` upright, in mode L or RGB."""
+    deep = any(re.search(r"(RGB.?|LA);16[BLN]", str(tile[3])) for tile in getattr(image, "tile", None) or [])
     image.load()  # a TIFF turns itself upright as it loads
+    if deep and 0 < np.asarray(image.convert("RGB")).max() < 16:
+        levels.dark_colour += 1
     if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
         image = ImageOps.exif_transpose(image) or image
     if image.mode.startswith(("I", "F")):

@@ -134,6 +134,7 @@ def distill(
     objective : {"cobra", "fairdd", "vanilla", "random", "balanced"} or function, default "cobra"
         How the groups of a class are combined. A function maps `(real, distance)` to one loss per class.
         "random" and "balanced" are baselines: real images, picked at random or evenly from the groups.
+        Under "fast", the fair objectives also start from balanced images; `start=` sets that apart.
     profile : {"fast", "best", "paper", "smoke"}, default "fast"
         The budget, which sets every field that is not given.
     seed : int, default 0

@@ -94,6 +94,8 @@ class RunState:
             if self.recipe.warmup_epochs or self.recipe.inner_epochs:
                 suspects.append("inner_lr")
             advice = " or ".join(f"{name} (now {getattr(self.recipe, name):g})" for name in suspects)
+            if own := [key for key in ("backbone", "objective") if getattr(self.recipe, key).startswith("custom:")]:
+                advice += f", or look for NaN in your own {' or '.join(own)}: a batch may hold one image of a group"
             raise FloatingPointError(
                 f"The loss or the pixels stopped being finite in iteration {finite + 1}. Lower {advice}."
             )

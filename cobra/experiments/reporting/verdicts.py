@@ -131,7 +131,7 @@ def findings(table: int, results: pd.DataFrame) -> Table:
     """The verdicts on one table's claims: by the user's `results`, and by our published runs of the same cells."""
     claims, done = [claim for claim in CLAIMS if table in claim.tables], results[results.status == "done"]
     sources = {"yours": done, "published": published_like(results)}
-    sources = {name: runs for name, runs in sources.items() if len(runs)} or {"yours": done}
+    sources = {name: runs for name, runs in sources.items() if len(runs)} or {"": done}
     board = pd.concat(judge(claims, runs).assign(Source=name) for name, runs in sources.items()).sort_index(
         kind="stable"
     )
