@@ -187,3 +187,7 @@ def test_the_readmes_figures_are_the_ledgers():
     assert f"{np.mean(fairer):.1f} points below vanilla's ({fairer.low:.1f} to {fairer.high:.1f})" in readme
     assert f"{np.mean(gain):.1f} points of accuracy ({gain.low:.1f} to {gain.high:.1f})" in readme
     assert f"undecided ({change.low:+.1f} to {change.high:+.1f})" in readme
+
+    large = published().query("dataset == 'cmnist-fg' and backbone == 'dm' and ipc == 50 and variant == ''")
+    large = dict(list(large.query("profile == 'fast' and seed == 0").groupby("objective")))
+    assert f"they score {pair(large['balanced'])}, and COBRA {pair(large['cobra'])}" in readme
