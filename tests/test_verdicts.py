@@ -43,7 +43,7 @@ def share_that_holds(claim, seeds, effect, worlds=100):
     [
         "COBRA is fairer than vanilla",
         "Vanilla distillation can be less fair than the full data",  # one run stands against twelve
-        "COBRA is fairer than vanilla across networks",  # four networks share a set
+        "COBRA is fairer than vanilla across networks",  # three networks share a set
         "With noisy groups COBRA is fairer than vanilla",  # one run stands against four
         "Other discrepancies give no robust gain",
     ],
@@ -78,3 +78,10 @@ def test_the_scoreboard_never_mixes_sources(tmp_path):
     assert scoreboard(tmp_path).query("Table == '6'").Trials.item() == "2"
     runs[runs.seed == 0].to_csv(tmp_path / "table6_new.csv")
     assert scoreboard(tmp_path).query("Table == '6'").Trials.item() == "1"
+
+
+@pytest.mark.parametrize("claim", [claim for claim in CLAIMS if claim.tables[0] in (2, 3, 4, 16, 17, 18, 19)])
+def test_the_plain_runs_alone_say_nothing_of_an_ablation(claim):
+    runs = verdicts._typed(grid_of(claim.tables[0], seeds=3)).assign(score=0.0)
+    assert len(verdicts.pairs_of(claim, runs))
+    assert verdicts.pairs_of(claim, runs[runs.kind == ""]).empty
