@@ -85,3 +85,11 @@ def test_the_plain_runs_alone_say_nothing_of_an_ablation(claim):
     runs = verdicts._typed(grid_of(claim.tables[0], seeds=3)).assign(score=0.0)
     assert len(verdicts.pairs_of(claim, runs))
     assert verdicts.pairs_of(claim, runs[runs.kind == ""]).empty
+
+
+@pytest.mark.parametrize("measure", ["fairness", "residuals", "tsne"])
+def test_fairdd_is_never_judged_against_the_same_computation(measure):
+    runs = grid_of(1, seeds=1).query("backbone == 'dm'").assign(profile="fast", measure=measure, eod=10.0)
+    claim = claim_of("COBRA is fairer than FairDD")
+    assert verdicts.judge([claim], runs).Verdict.item() == "not run"
+    assert verdicts.judge([claim], runs.assign(backbone="dc", measure="fairness")).Verdict.item() == "undecided"

@@ -83,6 +83,8 @@ def verdict(claim: Claim, trials: pd.Series) -> str:
 def _judged(claim: Claim, runs: pd.DataFrame) -> dict[str, str]:
     paper = paper_numbers(claim.tables[0])
     paper = _typed(paper[(paper.metric == claim.metric) & ~paper.variant.isin(["network=mean", "network=std"])])
+    if "measure" in runs and not claim.metric.startswith("maxres"):
+        runs = runs[runs.measure != "residuals"]  # these compute FairDD apart, even where it is COBRA
     runs = runs.assign(score=runs.reindex(columns=[claim.metric])[claim.metric].astype(float)).dropna(subset="score")
     runs = runs.drop_duplicates([*CELL, "seed"], keep="last").merge(paper[CELL], on=CELL)
     every, pairs = pairs_of(claim, paper.assign(score=paper.value, seed=0)), pairs_of(claim, runs)
