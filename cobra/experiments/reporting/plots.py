@@ -85,9 +85,10 @@ def _draw_across(ax: "Axes", points: pd.DataFrame, kind: str) -> None:
         points = points.assign(x=places + points.source.map({"yours": -0.2, "published": 0, "paper": 0.2}))
         ax.set_xticks(range(len(names)), [label(name) or "none" for name in names], rotation=30)
         ax.set_xlim(-0.5, max(1, len(names)) - 0.5)
+    swept = set(points.objective[points.x.notna()])
     for (objective, source), line in points.groupby(["objective", "source"]):
         style = _style(objective, source, joined=amounts)
-        if line.x.isna().all():
+        if objective not in swept:
             ax.axhline(line.score.mean(), color=style["color"], linestyle=style["linestyle"])
         else:
             line = line.fillna({"x": _UNCHANGED.get(kind, np.nan)}).sort_values("x")
@@ -126,7 +127,7 @@ def agreement(cells: pd.DataFrame) -> "Figure":
                 f"{source}, {len(group)} cells: median difference {(group.score - group.paper).median():+.1f}"
             )
             if min(group.score.nunique(), group.paper.nunique()) > 2:
-                summary[-1] += f", rank correlation {group.score.rank().corr(group.paper.rank()):.2f}"
+                summary[-1] += f",\nrank correlation {group.score.rank().corr(group.paper.rank()):.2f}"
         ax.axline((0, 0), slope=1, color="0.7", linewidth=1, zorder=0)
         ax.set(xlabel=f"{label(metric)} in the paper", ylabel=f"{label(metric)} here", xlim=(0, 104), ylim=(0, 104))
         ax.set_title("\n".join(summary) or "Nothing has run yet", fontsize=9)

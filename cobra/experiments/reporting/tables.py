@@ -43,6 +43,12 @@ def _text(cell: _Cell, value: str, std: str) -> str:
     return f"{first} ({', '.join(rest)})" if set(rest) - {"-"} else first
 
 
+def _in_order(cell: _Cell, metrics: Sequence[str]) -> _Cell:
+    """With a row for each of `metrics`, so that a number's place says what it is."""
+    blank = cell[0] | dict.fromkeys(["value", "published", "paper"])
+    return [next((row for row in cell if row["metric"] == metric), blank) for metric in metrics]
+
+
 def _yours(cell: _Cell) -> str:
     status, text = cell[0]["status"], _text(cell, "value", "std")
     if status == "done":
@@ -59,7 +65,7 @@ def _with_seeds(source: str, counts: pd.Series) -> str:
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #5d3a7171
 def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], seeds: bool = True) -> pd.DataFrame:
     """The comparison as a grid of text."""
-    full, sizes = cells.objective == "full", cells.ipc.dropna().unique()
+    full, sizes, metrics = cells.objective == "full", cells.ipc.dropna().unique(), list(cells.metric.unique())
     if "ipc" in rows and len(sizes):  # the baseline has no IPC, and stands beside each
         cells = pd.concat([cells[~full], *(cells[full].assign(ipc=size) for size in sizes)])
     headings = [(label(first), label(*rest)) for first, *rest in cells[list(columns)].to_numpy()]
@@ -69,6 +75,8 @@ def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], se
         by_column: dict[str, _Cell] = {}
         for record in row.to_dict("records"):
             by_column.setdefault(record["column"], []).append(record)
+        if "metric" not in (*rows, *columns):
+            by_column = {column: _in_order(cell, metrics) for column, cell in by_column.items()}
         sources = {}
         if yours:
             source = _with_seeds("yours", row.seeds) if seeds else "yours"
