@@ -26,7 +26,6 @@ class Claim:
 # %% ../../../nbs/lib/experiments/reporting/claims.ipynb #98858993
 _COBRA, _FAIRDD, _VANILLA, _FULL = ({"objective": name} for name in ("cobra", "fairdd", "vanilla", "full"))
 _PLAIN = {"kind": ""}
-_OTHER_NETWORKS = {"kind": "network"}  # not the ConvNet, whose runs say nothing of transfer
 _TWO_GROUPS = (
     "With two groups at shares 0.9 and 0.1, the mixture's worst residual is (0.9 / 0.5)² times the barycenter's under "
     "any network, and residuals under different networks have no common scale"
@@ -52,19 +51,16 @@ _MAIN = [
     Claim((2, 12), "5.2", "Accuracy falls as the gap grows", _at({}, "gap", 4), _at({}, "gap", 1), "accuracy"),
     Claim((2, 13), "5.2", "COBRA is fairer than vanilla over both sweeps", _COBRA, _VANILLA),
     Claim((2, 13), "5.2", "COBRA is fairer than FairDD over both sweeps", _COBRA, _FAIRDD),
+    # The ConvNet is the default and has no kind, so these leave out its runs, which say nothing of transfer.
     Claim(
-        (3,),
-        "5.4",
-        "COBRA is fairer than vanilla across networks",
-        _COBRA | _OTHER_NETWORKS,
-        _VANILLA | _OTHER_NETWORKS,
+        (3,), "5.4", "COBRA is fairer than vanilla across networks", _at(_COBRA, "network"), _at(_VANILLA, "network")
     ),
     Claim(
         (3,),
         "5.4",
         "COBRA is more accurate than vanilla across networks",
-        _VANILLA | _OTHER_NETWORKS,
-        _COBRA | _OTHER_NETWORKS,
+        _at(_VANILLA, "network"),
+        _at(_COBRA, "network"),
         "accuracy",
     ),
     Claim((4,), "5.5", "Other discrepancies give no robust gain", _PLAIN, {"kind": "discrepancy"}, slack=2),
