@@ -207,7 +207,7 @@ def test_a_broken_device_retires_and_the_others_do_its_runs(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("profile", ["best", "fast-v1"])
 def test_a_step_can_be_timed_under_any_profile(profile, tmp_path):
-    tiny = {"width": 4, "real_batch": 10, "compile": False}
+    tiny = {"width": 4, "real_batch": 10, "teacher_steps": 1, "compile": False}
     run = Run("cmnist-fg", ipc=1, profile=profile, measure="cost", overrides=tiny)
     assert run_all([run], tmp_path).time_ms[0] > 0
 

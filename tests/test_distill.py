@@ -19,6 +19,7 @@ from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
 RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if name != "best" or backbone == "dm"]
 KERNEL = {"distance": "kernel", "discrimination": 0.3}
+TEACHERS = {"teachers": 2, "teacher_steps": 2}
 
 # Grids give every backbone the same keywords, and MTT has nothing to learn from noise.
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect", "ignore:MTT's learned step size")
@@ -66,7 +67,7 @@ def test_a_seed_fixes_the_result(uneven, backbone):
 def test_vanilla_never_sees_groups(uneven, backbone, profile):
     relabelled = uneven.replace(groups=torch.arange(len(uneven)) % 3)
     tiny = {"iterations": 1, "outer_steps": 1, "width": 4, "real_batch": 5, "start_epochs": 1, "expert_span": 1}
-    tiny |= {"student_steps": 1, "expert_steps": 1, "sampling": "group", "start": "balanced"}
+    tiny |= {"student_steps": 1, "expert_steps": 1, "sampling": "group", "start": "balanced", "teacher_steps": 2}
     a, b = (cobra.distill(data, 2, backbone, "vanilla", profile, **tiny) for data in (uneven, relabelled))
     assert torch.equal(a.images, b.images)
 
@@ -315,9 +316,9 @@ def test_init_continues_from_a_set(uneven):
     assert torch.allclose(moved.pictures()[:8], small.pictures()[-8:], atol=1e-5)
 
 
-@pytest.mark.parametrize("backbone", ["dc", "mtt"])
+@pytest.mark.parametrize("backbone", ["dc", "mtt", "dm"])
 def test_a_resumed_run_ends_like_an_unbroken_one(uneven, tmp_path, monkeypatch, backbone):
-    settings = {"backbone": backbone, "iterations": 4}
+    settings = {"backbone": backbone, "iterations": 4} | (TEACHERS if backbone == "dm" else {})
     unbroken, iterate, ran = smoke(uneven, **settings), Distillation.iterate, []
 
     def crash_once(self):
@@ -330,6 +331,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(uneven, tmp_path, monkeypatch, 
     monkeypatch.setattr(Distillation, "iterate", crash_once)
     with pytest.raises(KeyboardInterrupt):
         smoke(uneven, **settings, checkpoint=tmp_path / "run")
+    monkeypatch.delattr(cobra.distillation.loop, "train_teacher")  # the checkpoint holds them
     resumed = smoke(uneven, **settings, checkpoint=tmp_path / "run")
     assert ran == [0, 1, 2, 2, 3] and torch.equal(resumed.images, unbroken.images)
     assert resumed.step_size == unbroken.step_size

@@ -31,7 +31,7 @@ def start(train, method, device, objective="cobra", **overrides):
     """A small run of a backbone, or of the profile `best`."""
     profile, backbone = ("best", "dm") if method == "best" else ("smoke", method)
     small = {"ipc": 2, "width": 4, "precision": "fp32", "augment": True, "compile": device != "cpu", "outer_steps": 1}
-    small |= {"experts": 1, "start_epochs": 1, "expert_steps": 1, "student_steps": 2}
+    small |= {"experts": 1, "start_epochs": 1, "expert_steps": 1, "student_steps": 2, "teacher_steps": 2}
     recipe = cobra.Recipe.from_profile(profile, backbone=backbone, objective=objective, **small | overrides)
     return Distillation(train, recipe, OBJECTIVES[objective], "convnet", 0, device)
 

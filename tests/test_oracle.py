@@ -207,6 +207,17 @@ def test_the_papers_evaluation_agrees(uneven, seen, monkeypatch, compiled):
     assert relative_error(ours(normalised(uneven)), net(normalised(uneven))) < 1e-3
 
 
+def test_label_smoothing_trains_towards_softened_labels(uneven, seen):
+    small = cobra.distill(uneven, ipc=3, backbone="dc", profile="paper", iterations=0)
+    recipe = small.recipe.replace(eval_epochs=2, eval_width=16, precision="fp32", eval_label_smoothing=0.6)
+    ours, _ = cobra.evaluation.scoring.train_network(small, recipe)
+    net = plain_copy(seen.networks[-1], uneven)
+    optimizer = torch.optim.SGD(net.parameters(), 0.01, momentum=0.9, weight_decay=5e-4)
+    for _ in range(2):
+        oracle.train_step(net, optimizer, small.images, 0.4 * torch.eye(3)[small.labels] + 0.2)
+    assert relative_error(ours(normalised(uneven)), net(normalised(uneven))) < 1e-3
+
+
 def test_warm_up_and_inner_training_agree(uneven, seen):
     settings = {"ipc": 2, "backbone": "dc", "profile": "paper", **ONE_STEP, "lr": 0.1}
     start = cobra.distill(uneven, **settings | {"iterations": 0})

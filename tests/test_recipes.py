@@ -42,6 +42,7 @@ def test_released_profiles_keep_their_settings(profile):
     for recipe in recipes:
         assert recipe.pop("profile") == profile
         assert recipe.pop("eval_optimizer") == recipe.pop("inner_optimizer") == "sgd" and recipe.pop("smoothing") == 0
+        assert recipe.pop("teachers") == recipe.pop("eval_label_smoothing") == 0 < recipe.pop("teacher_steps")
         assert recipe.pop("precision") == ("fp32" if profile == "paper" else "auto")
     assert hashlib.sha256(repr([sorted(r.items()) for r in recipes]).encode()).hexdigest()[:12] == RELEASED[profile]
 
@@ -60,6 +61,8 @@ OTHER = {
     "discrepancy": "l2",
     "over_groups": "sum",
     "over_classes": "mean",
+    "teachers": 1,
+    "teacher_steps": 3,
     "inner_epochs": 3,
     "inner_lr": 0.5,
     "inner_batch": 2,
@@ -85,7 +88,7 @@ OTHER = {
 )
 def test_a_field_is_called_unused_just_when_it_changes_nothing(noise, backbone, objective, distance):
     def distilled(**changes):
-        settings = {"distance": distance, "optimizer": "sgd", "width": 4, **changes}
+        settings = {"distance": distance, "optimizer": "sgd", "width": 4, "teacher_steps": 2, **changes}
         return cobra.distill(noise, 2, backbone, objective, "smoke", **settings)
 
     base = distilled()

@@ -62,13 +62,13 @@ def pieces(count: int, most: int) -> int:
     return -(-count // most)
 
 # %% ../../nbs/lib/compute/training.ipynb #6c6407bc
-def _backward(network: nn.Module, images: Tensor, labels: Tensor, runtime: Runtime) -> None:
+def _backward(network: nn.Module, images: Tensor, labels: Tensor, runtime: Runtime, label_smoothing: float) -> None:
     network.zero_grad()
     chunks = 1 if has_batch_norm(network) else pieces(len(images), runtime.chunk)
     for x, y in zip(images.chunk(chunks), labels.chunk(chunks)):
         with runtime.autocast():
             logits = network(x)
-        (F.cross_entropy(logits.float(), y, reduction="sum") / len(images)).backward()
+        (F.cross_entropy(logits.float(), y, reduction="sum", label_smoothing=label_smoothing) / len(images)).backward()
 
 # %% ../../nbs/lib/compute/training.ipynb #d534083b
 def _state(network: nn.Module, optimizers: list[Optimizer], device: torch.device, done: int) -> dict[str, Any]:
@@ -98,6 +98,7 @@ def fit(
     restart_on_drop: bool = False,
     *,
     muon: bool = False,
+    label_smoothing: float = 0.0,
     snapshot: Snapshot | None = None,
 ) -> None:
     """Train with cross-entropy, one step for each of `rates`. `momentum` and `weight_decay` are SGD's."""
@@ -109,7 +110,7 @@ def fit(
     for step, (rate, (images, labels)) in enumerate(zip(rates, batches), 1):
         if step <= done:
             continue
-        runtime.retry(partial(_backward, network, images, labels, runtime))
+        runtime.retry(partial(_backward, network, images, labels, runtime, label_smoothing))
         for optimizer in optimizers:
             for group in optimizer.param_groups:
                 if restart_on_drop and rate * group["scale"] < group["lr"]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cobra.backbones.teachers import blend, train_teacher
 from cobra.compute.formation import decode
 from cobra.compute.smoothing import smoothed
 from cobra.compute.training import augmented, fit, pieces, shuffled
@@ -38,7 +39,7 @@ class Distillation(RunState):
         recipe, runtime, optimizer = self.recipe, self.runtime, self.optimizer
         optimizer.param_groups[0]["lr"] = self.rates[self.done]
         with runtime.seeded(self.seed, 1, self.done) as rng:
-            network, losses = runtime.new_network(), []
+            network, losses = self._new_network(rng), []
             for step in range(recipe.outer_steps):
                 images = decode(self.pixels, recipe.factor)  # [classes * ipc * factor**2, channels, H, W]
                 if epochs := recipe.inner_epochs if step else recipe.warmup_epochs:
@@ -49,6 +50,16 @@ class Distillation(RunState):
                 self.backbone.after_step()
                 losses.append(loss)
             self.record(torch.stack(losses).mean())
+
+    def _new_network(self, rng: np.random.Generator) -> nn.Module:
+        recipe, runtime = self.recipe, self.runtime
+        while len(self.teachers) < (0 if recipe.backbone == "mtt" else recipe.teachers):
+            with runtime.seeded(self.seed, 3, len(self.teachers)) as own:
+                self.teachers.append(train_teacher(self.backbone.real, recipe, runtime, own))
+        network = runtime.new_network()
+        if self.teachers:
+            blend(network, self.teachers[rng.integers(len(self.teachers))], rng.random())
+        return network
 
     def _gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         self.optimizer.zero_grad()

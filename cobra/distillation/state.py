@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from cobra.backbones.catalog import BackboneChoice, backbone_class
+from cobra.backbones.teachers import Weights
 from cobra.compute.formation import encode
 from cobra.compute.networks import Network
 from cobra.compute.runtime import Device, plan_runtime
@@ -59,6 +60,7 @@ class RunState:
         backbone: BackboneChoice | None = None,
     ) -> None:
         self.recipe, self.seed, self.done = recipe, seed, 0
+        self.teachers: list[Weights] = []
         own = [None if objective in OBJECTIVES.values() else objective, network, backbone]
         self.functions: list[Callable[..., Any]] = [choice for choice in own if callable(choice)]
 
@@ -121,12 +123,18 @@ class RunState:
 
     def state(self) -> dict[str, Any]:
         learned = [tensor.detach() for tensor in self.learned]
-        return {"done": self.done, "learned": learned, "optimizer": self.optimizer.state_dict()}
+        return {
+            "done": self.done,
+            "learned": learned,
+            "optimizer": self.optimizer.state_dict(),
+            "teachers": self.teachers,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         for tensor, value in zip(self.learned, state["learned"]):
             tensor.detach().copy_(value)
         own = self.optimizer.state_dict()  # its options suit this device, which may not be the one that saved
         self.optimizer.load_state_dict(own | {"state": state["optimizer"]["state"]})
-        self.done = state["done"]
+        self.done, device = state["done"], self.runtime.device
+        self.teachers = [{name: x.to(device) for name, x in teacher.items()} for teacher in state.get("teachers", [])]
         self.finite.fill_(self.done)

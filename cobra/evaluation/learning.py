@@ -96,6 +96,7 @@ def train_network(
             weight_decay=5e-4,
             restart_on_drop=recipe.eval_schedule == "step",
             muon=muon,
+            label_smoothing=recipe.eval_label_smoothing,
             snapshot=snapshot,
         )
     return model, runtime

@@ -53,6 +53,8 @@ class Recipe:
     solver: str = "auto"  # of the barycenter
     over_groups: str = "mean"  # how losses per group add up
     over_classes: str = "sum"
+    teachers: int = 0  # networks trained on the real images; each new network is blended with one
+    teacher_steps: int = 300
 
     # The loop
     iterations: int = 2600  # each with a new network
@@ -92,6 +94,7 @@ class Recipe:
     eval_lr: float | None = 0.01  # None is the learned step size
     eval_schedule: str = "step"
     eval_augment: bool = True
+    eval_label_smoothing: float = 0.0  # the share of each label that is spread over all classes
     eval_width: int = 128
 
     # Arithmetic
@@ -220,6 +223,7 @@ _CHOICES: dict[str, Any] = {
 }
 _MAY_BE_NONE = ("expert_steps", "student_batch", "eval_epochs", "eval_steps", "eval_lr")
 _MAY_BE_ZERO = (
+    "teachers",
     "iterations",
     "warmup_epochs",
     "inner_epochs",
@@ -227,7 +231,9 @@ _MAY_BE_ZERO = (
     "smoothing",
     "discrimination",
     "step_size_lr",
+    "eval_label_smoothing",
 )
+_BELOW_ONE = ("momentum", "eval_label_smoothing")
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -245,7 +251,7 @@ def _checked(name: str, value: Any) -> Any:
             raise ValueError(f"{name} must be a sequence of at least three numbers, not {value!r}.")
         return tuple(number(name, item) for item in value)
     elif isinstance(default, float):
-        return number(name, value, 0 if name in _MAY_BE_ZERO else 1e-12, 0.999 if name == "momentum" else math.inf)
+        return number(name, value, 0 if name in _MAY_BE_ZERO else 1e-12, 0.999 if name in _BELOW_ONE else math.inf)
     else:
         return whole_number(name, value, 0 if name in _MAY_BE_ZERO else 1)
     return value
@@ -265,9 +271,10 @@ def _is_custom(name: str) -> bool:
 
 def _rules_of_the_loop(recipe: Recipe) -> list[_Rule]:
     trains = recipe.warmup_epochs > 0 or (recipe.inner_epochs > 0 and recipe.outer_steps > 1)
-    matching = _span("network", "over_classes") + _span("outer_steps", "student_batch") + ["step_size_lr"]
+    matching = _span("network", "teacher_steps") + _span("outer_steps", "student_batch") + ["step_size_lr"]
     return [
         (recipe.iterations == 0, matching, "with no iterations, nothing is matched"),
+        (recipe.teachers == 0, ["teacher_steps"], "there are no teachers"),
         (recipe.factor == 1, ["shrink_start"], "with factor=1 there are no tiles"),
         (_is_custom(recipe.network), ["width"], "a network of your own has its own width"),
         (recipe.outer_steps == 1, ["inner_epochs"], "it trains between pixel steps, and outer_steps is 1"),
@@ -294,18 +301,19 @@ def _rules_of_the_backbone(recipe: Recipe) -> list[_Rule]:
     if _is_custom(recipe.backbone):
         return []
     cafe, mtt, kernel = recipe.backbone == "cafe", recipe.backbone == "mtt", recipe.distance == "kernel"
+    training = _span("teachers", "teacher_steps") + _span("warmup_epochs", "inner_batch")
     return [
         (not cafe, ["layer_weights"], "only the backbone cafe reads it"),
         (not (cafe or kernel), ["discrimination"], "only the backbone cafe and the distance kernel read it"),
         (not mtt, _span("experts", "step_size_lr"), "only the backbone mtt reads it"),
         (mtt, ["real_batch", "over_classes"], "the backbone mtt matches weights, not the images of each class"),
-        (mtt, _span("warmup_epochs", "inner_batch"), "the backbone mtt takes its weights from the experts"),
+        (mtt, training, "the backbone mtt takes its weights from the experts"),
     ]
 
 # %% ../../nbs/lib/settings/recipes.ipynb #6d756515
 _SECTIONS = {
     "The set": _span("backbone", "shrink_start"),
-    "What is matched": _span("network", "over_classes") + _span("layer_weights", "discrimination"),
+    "What is matched": _span("network", "teacher_steps") + _span("layer_weights", "discrimination"),
     "The loop": _span("iterations", "schedule"),
     "Experts and student": _span("experts", "step_size_lr"),
     "Evaluation": _span("eval_epochs", "eval_width"),

@@ -36,6 +36,8 @@ def _distilling(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
         step = 12 * recipe.student_steps * min(own, recipe.student_batch or own)
     epochs = recipe.warmup_epochs + (recipe.outer_steps - 1) * recipe.inner_epochs
     passes = 50 * step if run.measure == "cost" else recipe.iterations * (recipe.outer_steps * step + 3 * epochs * own)
+    if recipe.iterations:
+        passes += 300 * recipe.teachers * recipe.teacher_steps  # a step is 100 images, forward and back
     return passes * _size(recipe.width, pixels) if run.ipc else 0
 
 
