@@ -17,7 +17,7 @@ from cobra.method.barycenters import DISCREPANCIES
 from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
 
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
-RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if name != "best" or backbone == "dm"]
+RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if "best" not in name or backbone == "dm"]
 KERNEL = {"distance": "kernel", "discrimination": 0.3}
 TEACHERS = {"teachers": 2, "teacher_steps": 2}
 

@@ -43,9 +43,9 @@ def test_every_published_recipe_is_still_its_profiles():
 
 
 def test_a_changed_profile_makes_its_rows_stale(monkeypatch):
-    best, rows = PROFILES["best"], published()
-    monkeypatch.setitem(PROFILES, "best", lambda *arguments: best(*arguments) | {"lr": 0.123})
-    assert ledger.stale(rows) == runs_of(rows[rows.profile == "best"]) != []
+    best, rows = PROFILES["best-v1"], published()
+    monkeypatch.setitem(PROFILES, "best-v1", lambda *arguments: best(*arguments) | {"lr": 0.123})
+    assert ledger.stale(rows) == runs_of(rows[rows.profile == "best-v1"]) != []
 
 
 def test_every_row_says_how_it_was_made_and_comes_once():
@@ -82,7 +82,7 @@ def test_changed_code_or_a_changed_recipe_is_refused(spare_ledger, tmp_path, mon
 
 
 def test_filling_the_ledger_skips_what_it_holds(monkeypatch, tmp_path):
-    asked, held = [], Run("cifar10s", profile="best")
+    asked, held = [], Run("cifar10s", profile="best-v1")
     monkeypatch.setattr(publishing, "wanted_runs", lambda: [held, replace(held, seed=99)])
     monkeypatch.setattr(publishing, "run_all", lambda runs, *_, **__: asked.extend(runs))
     publishing.run_cells(tmp_path)
@@ -102,14 +102,14 @@ def test_a_row_leads_back_to_its_run_though_its_numbers_became_floats(column):
 
 
 def test_colour_draws_are_not_mixed():
-    asked = [Run("cmnist-fg", profile="best", draw=draw) for draw in (1, 2)]
+    asked = [Run("cmnist-fg", profile="best-v1", draw=draw) for draw in (1, 2)]
     for run in asked:
         assert set(ledger.published_like(frame_of([run], [{}])).draw) <= {run.draw}
     assert len(ledger.published_like(frame_of(asked[:1], [{}]))) == 3
 
 
 def test_only_a_difference_beyond_the_seeds_is_marked():
-    ours = published().query("profile == 'best' and dataset == 'cifar10s'").assign(status="done")
+    ours = published().query("profile == 'best-v1' and dataset == 'cifar10s'").assign(status="done")
     for seed in range(3):  # any one of our own seeds is no surprise
         assert not cells_of(1, ours[ours.seed == seed]).differs.any()
     shifted = ours.assign(eod=ours.eod + 40 * (ours.objective == "cobra"))
@@ -168,7 +168,7 @@ def test_the_readmes_figures_are_the_ledgers():
             index=["backbone", "objective"], columns="metric", values="value"
         )
         fast = dict(list(plain.query("dataset == @dataset and profile == 'fast' and seed == 0").groupby("objective")))
-        best = dict(list(plain.query("dataset == @dataset and profile == 'best'").groupby("objective")))
+        best = dict(list(plain.query("dataset == @dataset and profile == 'best-v1'").groupby("objective")))
         reproduced = [pair(fast[name]) for name in ("vanilla", "balanced", "cobra")]
         reproduced += [f"{fast['cobra'].eod_floor.mean():.1f}"]
         reproduced += [pair(theirs.loc["dm", name]) for name in ("vanilla", "cobra")]

@@ -27,13 +27,13 @@ def noise():
 
 
 def recipes_of(profile):
-    backbones = ["dm"] if profile == "best" else BACKBONES
+    backbones = ["dm"] if profile.startswith("best") else BACKBONES
     for backbone, objective, ipc, side in product(backbones, OBJECTIVES, (1, 10, 50, 100), (32, 64)):
         yield Recipe.from_profile(profile, backbone=backbone, objective=objective, ipc=ipc, side=side)
 
 
-# Printed by version 0.1, in which fast-v1 was called fast, and paper had precision="auto".
-RELEASED = {"paper": "55a8a20c6870", "fast-v1": "21b19335e9c3", "best": "6a17a22be852", "smoke": "38e8804692c5"}
+# Printed by version 0.1, in which fast-v1 and best-v1 had no suffix, and paper had precision="auto".
+RELEASED = {"paper": "55a8a20c6870", "fast-v1": "21b19335e9c3", "best-v1": "6a17a22be852", "smoke": "38e8804692c5"}
 
 
 @pytest.mark.parametrize("profile", RELEASED)
@@ -42,7 +42,8 @@ def test_released_profiles_keep_their_settings(profile):
     for recipe in recipes:
         assert recipe.pop("profile") == profile
         assert recipe.pop("eval_optimizer") == recipe.pop("inner_optimizer") == "sgd" and recipe.pop("smoothing") == 0
-        assert recipe.pop("teachers") == recipe.pop("eval_label_smoothing") == 0 < recipe.pop("teacher_steps")
+        assert recipe.pop("teachers") == recipe.pop("eval_noise") == recipe.pop("eval_label_smoothing") == 0
+        del recipe["teacher_steps"]
         assert recipe.pop("precision") == ("fp32" if profile == "paper" else "auto")
     assert hashlib.sha256(repr([sorted(r.items()) for r in recipes]).encode()).hexdigest()[:12] == RELEASED[profile]
 
@@ -131,7 +132,7 @@ def without_convolutions():
 @pytest.mark.parametrize("network", ["convnet", with_dropout, without_convolutions])
 @pytest.mark.parametrize("optimizer", ["sgd", "muon"])
 def test_training_that_stops_after_every_step_equals_unbroken(noise, optimizer, network, tmp_path, monkeypatch):
-    settings = {"eval_optimizer": optimizer, "eval_steps": 8, "eval_schedule": "step"}
+    settings = {"eval_optimizer": optimizer, "eval_steps": 8, "eval_schedule": "step", "eval_noise": 0.3}
     recipe = evaluation_recipe(noise, "smoke", settings)
     unbroken, _ = train_network(noise, recipe, network)
     monkeypatch.setattr(snapshots, "spent", lambda: True)
@@ -145,6 +146,23 @@ def test_training_that_stops_after_every_step_equals_unbroken(noise, optimizer, 
 def test_a_profile_that_is_only_a_label_warns():
     with pytest.warns(UserWarning, match="from_profile"):
         Recipe(profile="fast", iterations=5)
+
+
+@pytest.mark.parametrize("deviation", [0, 0.3, 2])
+def test_evaluation_noise_is_fresh_and_only_for_training(noise, deviation):
+    seen = {True: [], False: []}
+
+    def network():
+        layers = without_convolutions()
+        layers.register_forward_pre_hook(lambda layers, inputs: seen[layers.training].append(inputs[0]))
+        return layers
+
+    small = cobra.distill(noise, 10, profile="smoke", iterations=0)
+    small.images.zero_()
+    blank = noise.replace(images=torch.zeros_like(noise.images))
+    cobra.evaluate(small, blank, network, eval_noise=deviation, eval_augment=False)
+    assert torch.stack(seen[True]).var(0).mean().sqrt() == pytest.approx(deviation, rel=0.05)
+    assert all((images == images[0]).all() for images in seen[False])
 
 
 def test_muon_gets_even_batches(noise):

@@ -13,7 +13,7 @@ from torch import nn
 from ..compute.networks import Network
 from ..compute.runtime import Device, Runtime, plan_runtime
 from ..compute.sampling import Normalization
-from ..compute.training import augmented, fit, learning_rates, pieces, shuffled
+from ..compute.training import augmented, fit, learning_rates, noisy, pieces, shuffled
 from ..data.grouped import GroupedImages
 from ..sets.distilled import Distilled
 from ..settings.profiles import make_recipe
@@ -28,7 +28,8 @@ _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
     "paper": {"eval_epochs": 50},
     "fast": {"eval_steps": 1000, "eval_batch": 50},
     "fast-v1": {"eval_steps": 1500},
-    "best": {"eval_steps": 1500},
+    "best": {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0},
+    "best-v1": {"eval_steps": 1500},
 }
 
 
@@ -85,6 +86,7 @@ def train_network(
     with runtime.seeded(seed, 2, 0) as rng:
         prepare = None if synthetic else Normalization(train.mean, train.std, runtime.device)
         batches = shuffled(images.detach().to(runtime.device), labels.to(runtime.device), batch, rng, prepare)
+        batches = noisy(batches, recipe.eval_noise, rng) if recipe.eval_noise else batches
         batches = augmented(batches, rng) if recipe.eval_augment else batches
         model = runtime.new_network()
         fit(

@@ -41,7 +41,7 @@ class Run:
     eval_profile : str, optional
         Evaluate as this profile does.
     draw : int, optional
-        The colour draw, as for `cobra.load`. It is 1 under the profile "fast-v1", and else 2.
+        The colour draw, as for `cobra.load`. It is 1 under the profiles "fast-v1" and "best-v1", and else 2.
 
     Examples
     --------
@@ -98,7 +98,7 @@ class Run:
         """The colour draw in force. A dataset without colours has only the first."""
         if "mnist" not in self.dataset:
             return 1
-        return self.draw or (1 if self.profile == "fast-v1" else 2)
+        return self.draw or (1 if self.profile in ("fast-v1", "best-v1") else 2)
 
     def __str__(self) -> str:
         parts = [self.dataset, self.variant, self.backbone, self.objective, self.ipc and f"ipc={self.ipc}"]

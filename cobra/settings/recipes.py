@@ -94,6 +94,7 @@ class Recipe:
     eval_lr: float | None = 0.01  # None is the learned step size
     eval_schedule: str = "step"
     eval_augment: bool = True
+    eval_noise: float = 0.0  # the deviation of fresh Gaussian noise on each normalised training pixel
     eval_label_smoothing: float = 0.0  # the share of each label that is spread over all classes
     eval_width: int = 128
 
@@ -109,7 +110,7 @@ class Recipe:
         if self.distance == "kernel" and self.backbone != "dm" and not _is_custom(self.backbone):
             raise ValueError(f"The distance kernel needs the backbone dm, not {self.backbone}.")
         as_in_paper = all(getattr(self, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
-        if self.profile in ("fast", "fast-v1", "best", "smoke") and as_in_paper and self.eval_steps is None:
+        if self.profile in ("fast", "fast-v1", "best", "best-v1", "smoke") and as_in_paper and self.eval_steps is None:
             warnings.warn(
                 f"This recipe is labelled {self.profile}, but holds the paper's settings. "
                 f"For the profile's, use Recipe.from_profile({self.profile!r}).",
@@ -131,7 +132,7 @@ class Recipe:
         Parameters
         ----------
         profile : str
-            "fast", "paper", "best", "smoke" or "fast-v1".
+            "fast", "paper", "best", "smoke", "fast-v1" or "best-v1".
         backbone, objective, ipc
             As for `distill`.
         side : int
@@ -231,6 +232,7 @@ _MAY_BE_ZERO = (
     "smoothing",
     "discrimination",
     "step_size_lr",
+    "eval_noise",
     "eval_label_smoothing",
 )
 _BELOW_ONE = ("momentum", "eval_label_smoothing")

@@ -14,13 +14,15 @@ from PIL import Image
 
 from cobra.data.benchmarks.colored import DIGITS, GARMENTS
 from cobra.experiments.reporting import ledger
-from cobra.experiments.runs import Run, computed_as, recipe_of
-from cobra.sets.distilled import Distilled
+from cobra.experiments.runs import FACES, Run, computed_as, recipe_of
+from cobra.sets.distilled import PUBLISHED_SETS, Distilled
 
 # %% ../../../nbs/lib/experiments/reporting/exhibits.ipynb #fe0d972c
 def exhibit_path(run: Run) -> Path | None:
     """Where the exhibit of `run` belongs, if it is a run that has one."""
     run = computed_as(run)
+    if (ledger.question_of(run), run.seed) == (ledger.question_of(Run(run.dataset, profile="best")), 0):
+        return None if run.dataset in FACES else PUBLISHED_SETS / f"{run.dataset}.safetensors"
     plain = Run(run.dataset, run.backbone, run.objective, run.ipc, measure=run.measure)
     if ledger.question_of(run) != ledger.question_of(plain) or run.seed or "mnist" not in run.dataset:
         return None
@@ -36,6 +38,9 @@ def write_points(path: Path, points: list[list[float]]) -> None:
 
 
 def write_images(path: Path, small: Distilled) -> None:
+    if path.suffix == ".safetensors":
+        small.save(path)
+        return
     sheet = small.pictures().view(10, 10, 3, 32, 32).permute(0, 3, 1, 4, 2).reshape(320, 320, 3)
     Image.fromarray((255 * sheet).round().byte().numpy()).save(path, optimize=True)
 
@@ -48,6 +53,8 @@ def published_points(run: Run) -> np.ndarray | None:
 def published_images(run: Run) -> Distilled | None:
     if not (path := exhibit_path(run)) or not path.exists():
         return None
+    if path.suffix == ".safetensors":
+        return Distilled.load(path)
     sheet = torch.from_numpy(np.array(Image.open(path)))
     images = sheet.view(10, 32, 10, 32, 3).permute(0, 2, 4, 1, 3).reshape(100, 3, 32, 32) / 127.5 - 1
     names, half = DIGITS if run.dataset.startswith("cmnist") else GARMENTS, (0.5, 0.5, 0.5)

@@ -41,7 +41,7 @@ def published() -> pd.DataFrame:
     Examples
     --------
     >>> from cobra.experiments import published
-    >>> best = published().query("profile == 'best' and dataset == 'cifar10s'")
+    >>> best = published().query("profile == 'best-v1' and dataset == 'cifar10s'")
     >>> sorted(set(best.objective))
     ['cobra', 'vanilla']
     """
