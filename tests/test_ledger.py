@@ -22,6 +22,8 @@ from cobra.experiments.reporting.paper import paper_numbers
 from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.rows import frame_of, runs_of
 from cobra.experiments.running import jobs
+from cobra.experiments.runs import recipe_of
+from cobra.sets.distilled import PUBLISHED_SETS
 from cobra.settings.profiles import PROFILES
 
 ROOT = Path(__file__).parents[1]
@@ -93,6 +95,25 @@ def test_an_exhibit_holds_the_sets_pictures(spare_ledger, digits):
     small, run = cobra.distill(digits[0], profile="smoke"), Run("cmnist-fg")
     exhibits.write_images(exhibits.exhibit_path(run), small)
     np.testing.assert_allclose(exhibits.published_images(run).pictures(), small.pictures(), atol=0.51 / 255)
+
+
+def test_the_sets_that_we_ship_are_those_of_the_ledger_and_show_no_face():
+    files = sorted(PUBLISHED_SETS.glob("*.safetensors"))
+    assert [path.stem for path in files] == ["cfmnist-bg", "cfmnist-fg", "cifar10s", "cmnist-bg", "cmnist-fg"]
+    assert sum(path.stat().st_size for path in files) < 8e6
+    for path in files:
+        small, run = cobra.Distilled.published(path.stem), Run(path.stem, profile="best")
+        assert ledger.is_published(run) and (small.recipe, small.seed) == (recipe_of(run), 0)
+        assert f"`{path.stem}`" in (PUBLISHED_SETS / "README.md").read_text(encoding="utf-8")
+    for name in ("utkface", "../published/cifar10s", "", None):
+        with pytest.raises(ValueError, match="published set"):
+            cobra.Distilled.published(name)
+
+
+@pytest.mark.parametrize("name", ["cmnist-fg", "cmnist-bg"])
+def test_a_shipped_set_teaches_the_digits_of_every_colour(name):
+    test = cobra.load(name)[1].subset(slice(None, None, 5))
+    assert cobra.evaluate(cobra.Distilled.published(name), test, eval_width=16, eval_steps=60).accuracy > 85
 
 
 @pytest.mark.parametrize("column", ["ipc", "seed", "draw"])

@@ -143,7 +143,9 @@ def test_best_shows_its_runs_beside_the_papers_best_column(tmp_path):
     assert done.returncode == 0, done.stdout[-3000:]
     stem = tmp_path / "paper_figures/smoke/best_runs2"
     text = stem.with_suffix(".md").read_text(encoding="utf-8")
-    for _, own in pd.read_csv(stem.with_suffix(".csv")).groupby("objective"):
+    methods = pd.read_csv(stem.with_suffix(".csv")).groupby(["objective", "variant"], dropna=False)
+    assert len(methods) == 4
+    for _, own in methods:
         spread = [f"{np.mean(own[name]):.1f} ± {np.std(own[name], ddof=1):.1f}" for name in ("accuracy", "eod")]
         assert f"2 seeds | {' | '.join(spread)} | {own.eod_floor.mean():.1f} |" in text
     assert "| paper, best | 94.1 | 11.7 |" in text and stem.with_suffix(".png").exists()

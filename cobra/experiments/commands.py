@@ -60,9 +60,13 @@ def run_notebooks(names: Sequence[str], parameters: Mapping[str, Any], output: s
     return failed
 
 # %% ../../nbs/lib/experiments/commands.ipynb #11f305aa
-_PUBLISHED = {"fast": [*_PAPER, "scoreboard", "report"], "fast-v1": ["attribution"], "best": ["best"]}
+_PUBLISHED = {
+    "fast": [*_PAPER, "scoreboard", "report"],
+    "fast-v1": ["attribution"],
+    "best": ["best"],
+    "best-v1": ["best"],
+}
 _LEDGER = "cobra/experiments/reporting/published/ledger.csv"
-_AS_PUBLISHED = {"best": {"draw": 1}}
 _ONLY_SHOWN = ("table(results)", "picture(results)", "findings(")  # cells that write no file
 
 
@@ -100,9 +104,7 @@ def draw_published(root: str = "paper_figures") -> None:
             drawn = Path(temporary, "drawn")
             places = {"out_dir": str(drawn), "store": f"{temporary}/store", "data_root": f"{temporary}/data"}
             for name in names:
-                _run_cells_of(
-                    name, places | {"profile": profile, "budget": 0, "device": "cpu"} | _AS_PUBLISHED.get(name, {})
-                )
+                _run_cells_of(name, places | {"profile": profile, "budget": 0, "device": "cpu"})
             (drawn / "README.md").write_text(_index(profile, names, drawn), encoding="utf-8")
             files, folder = sorted(drawn.iterdir()), project_path(root) / profile
             write_file(folder / MANIFEST, "".join(map(manifest_line, files)).encode())
