@@ -181,6 +181,9 @@ def test_the_readmes_figures_are_the_ledgers():
     readme, paper = (ROOT / "README.md").read_text(encoding="utf-8"), paper_numbers(1).query("ipc == 10")
     plain = published().query("ipc == 10 and backbone == 'dm' and variant == '' and measure == 'fairness'")
 
+    drawn = (ROOT / "paper_figures/best/best_runs3.md").read_text(encoding="utf-8")
+    records = iter(re.findall(r"any paper, best \| (\S+) \| (\S+)", drawn))
+
     def pair(rows):
         return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
 
@@ -189,12 +192,13 @@ def test_the_readmes_figures_are_the_ledgers():
             index=["backbone", "objective"], columns="metric", values="value"
         )
         fast = dict(list(plain.query("dataset == @dataset and profile == 'fast' and seed == 0").groupby("objective")))
-        best = dict(list(plain.query("dataset == @dataset and profile == 'best-v1'").groupby("objective")))
+        best = plain.query("dataset == @dataset and objective == 'cobra'").groupby("profile").get_group
         reproduced = [pair(fast[name]) for name in ("vanilla", "balanced", "cobra")]
         reproduced += [f"{fast['cobra'].eod_floor.mean():.1f}"]
         reproduced += [pair(theirs.loc["dm", name]) for name in ("vanilla", "cobra")]
-        beyond = [pair(best["vanilla"]), pair(best["cobra"]), f"{best['cobra'].eod_floor.mean():.1f}"]
-        beyond.append(f"{theirs.accuracy.max():.1f} / {theirs.eod.min():.1f}")
+        beyond = [f"{pair(best(name))} ({len(best(name))})" for name in ("best-v1", "best")]
+        beyond.append(f"{best('best').eod_floor.mean():.1f}")
+        beyond.append(" / ".join(next(records)))
         for cells in (reproduced, beyond):
             assert f"| {label(dataset)} | {' | '.join(cells)} |" in readme
     counts = publishing.coverage().sum()
