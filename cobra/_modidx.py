@@ -1231,6 +1231,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                              'cobra/experiments/running/workers.py'),
                                                    'cobra.experiments.running.workers._one_round': ( 'lib/experiments/running/workers.html#_one_round',
                                                                                                      'cobra/experiments/running/workers.py'),
+                                                   'cobra.experiments.running.workers._own_faults_last': ( 'lib/experiments/running/workers.html#_own_faults_last',
+                                                                                                           'cobra/experiments/running/workers.py'),
                                                    'cobra.experiments.running.workers._serve': ( 'lib/experiments/running/workers.html#_serve',
                                                                                                  'cobra/experiments/running/workers.py'),
                                                    'cobra.experiments.running.workers.devices_of': ( 'lib/experiments/running/workers.html#devices_of',

@@ -5,6 +5,7 @@ import sys
 import time
 from dataclasses import replace
 from itertools import count, product
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -203,6 +204,18 @@ def test_a_broken_device_retires_and_the_others_do_its_runs(tmp_path, monkeypatc
     monkeypatch.setattr(workers, "_SERVE", FAULTY + workers._SERVE)
     results = run_all([replace(RUN, seed=seed) for seed in range(5)], tmp_path, device="cpu,meta")
     assert results.status.tolist() == ["done", "done", "done", "failed", "done"] and "CUDA error" in results.error[3]
+
+
+def test_a_restarted_worker_takes_last_what_failed_on_its_device(tmp_path, monkeypatch):
+    def fault(*_):
+        raise RuntimeError("CUDA error: an illegal memory access was encountered")
+
+    monkeypatch.setattr(workers, "compute", fault)
+    store, jobs = workers.Store(tmp_path), [SimpleNamespace(key=name) for name in "abc"]
+    for job, device in zip(jobs, ["cuda:1", "cuda:10"]):
+        pytest.raises(SystemExit, workers._attempt_or_retire, job, store, device, False)
+    for device, order in {"cuda:0": "abc", "cuda:1": "bca", "cuda:10": "acb"}.items():
+        assert "".join(job.key for job in workers._own_faults_last(jobs, store, device)) == order
 
 
 @pytest.mark.parametrize("profile", ["best", "fast-v1"])

@@ -95,6 +95,12 @@ def _attempt_or_retire(job: Job, store: Store, device: Device, wait: bool) -> No
             store.write(f"{job.key}.fault", {"error": f"{device}: {' '.join(str(error).split())}"})
             sys.exit(f"cobra: the worker on {device} retires after {type(error).__name__}: {error}")
 
+
+def _own_faults_last(jobs: list[Job], store: Store, device: str) -> list[Job]:
+    return sorted(
+        jobs, key=lambda job: (store.read(f"{job.key}.fault") or {}).get("error", "").startswith(f"{device}: ")
+    )
+
 # %% ../../../nbs/lib/experiments/running/workers.ipynb #390e62ae
 _SECONDS_TO_SAVE = 30
 _SERVE = "from cobra.experiments.running.workers import _serve; _serve()"
@@ -110,7 +116,7 @@ def _serve() -> None:
     jobs, store, device, threads = pickle.load(sys.stdin.buffer)
     threading.Thread(target=stop_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
-    list(work(jobs, store, device, _attempt_or_retire))
+    list(work(_own_faults_last(jobs, store, device), store, device, _attempt_or_retire))
 
 
 def _one_round(jobs: list[Job], store: Store, devices: list[str], threads: int) -> Iterator[Job]:
