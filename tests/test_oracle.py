@@ -2,6 +2,7 @@
 
 import copy
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import oracle
@@ -12,7 +13,7 @@ from scipy import ndimage
 import cobra
 from cobra.backbones import matching, mmd, mtt
 from cobra.backbones.experts import Experts
-from cobra.compute import augment, runtime, training
+from cobra.compute import augment, runtime, training, winograd
 from cobra.compute.kernels import NormReluPool
 from cobra.compute.sampling import RealImages
 
@@ -105,6 +106,14 @@ def step_error(data, seen, backbone, objective, **settings):
 @pytest.mark.parametrize("backbone", ["dm", "dc", "idc", "cafe"])
 def test_a_step_agrees(uneven, seen, backbone, objective, compiled):
     assert step_error(uneven, seen, backbone, objective, real_batch=9, compile=compiled) < 1e-3
+
+
+@pytest.mark.parametrize("backbone", ["dm", "dc", "cafe"])
+def test_a_step_agrees_at_the_papers_width(uneven, seen, monkeypatch, backbone):
+    monkeypatch.setattr("cobra.compute.kernels._compiled", lambda formula, *_: formula)  # spares a compile
+    monkeypatch.setattr(winograd, "convolve", convolve := Mock(wraps=winograd.convolve))
+    assert step_error(uneven, seen, backbone, "cobra", real_batch=9, compile=True, width=128) < 1e-2
+    assert any(call.args[0].requires_grad for call in convolve.call_args_list)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .kernels import InstanceNorm, NormReluPool
+from .winograd import Convolution
 from ..support.checks import one_of
 
 Size = tuple[int, int]  # height, width
@@ -32,7 +33,7 @@ class ConvNet(nn.Module):
 
     def __init__(self, channels: int, classes: int, size: Size, width: int = 128) -> None:
         super().__init__()
-        self.convs = nn.ModuleList(nn.Conv2d(n, width, 3, padding=1, bias=False) for n in (channels, width, width))
+        self.convs = nn.ModuleList(Convolution(n, width) for n in (channels, width, width))
         self.norms = nn.ModuleList(NormReluPool(width) for _ in self.convs)
         self.head = nn.Linear(width * _cells_left("convnet", size, 8), classes)
 

@@ -21,6 +21,7 @@ from . import gpus
 from .internals import cpu_features
 from .kernels import NormReluPool, can_compile
 from .networks import Network, build
+from .winograd import Convolution
 from ..settings.recipes import Recipe
 from ..support.checks import one_of
 from ..support.notices import say_once
@@ -227,9 +228,9 @@ class Runtime:
             network = build(self.network, self.shape[0], self.classes, self.shape[1:], self.width)
         channels_last = self.fused or self.network == "alexnet"  # PyTorch's own instance norm wants channels first
         for layer in network.modules():
-            if isinstance(layer, NormReluPool):
+            if isinstance(layer, NormReluPool | Convolution):
                 layer.fused = self.fused
-            elif isinstance(layer, nn.Conv2d) and channels_last:
+            if isinstance(layer, nn.Conv2d) and channels_last:
                 layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
         return network.to(self.device, torch.float32)
 

@@ -1,0 +1,55 @@
+"""Winograd's convolution against PyTorch's own."""
+
+from functools import partial
+from itertools import product
+from unittest.mock import Mock
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from cobra.compute import winograd
+
+
+def derivatives(convolve, *inputs):
+    y = convolve(*inputs)
+    first = torch.autograd.grad(y.sin().sum(), inputs, create_graph=True)
+    return y, *first, *torch.autograd.grad(sum(grad.square().sum() for grad in first), inputs)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last], ids=str)
+def test_the_value_and_two_derivatives_are_exact(layout):
+    torch.manual_seed(0)
+    for n, channels, outputs, size in product((1, 3), (1, 5), (1, 2), [(4, 4), (4, 12), (16, 8)]):
+        shapes = (n, channels, *size), (outputs, channels, 3, 3)
+        inputs = [torch.randn(shape).to(torch.float64, memory_format=layout).requires_grad_() for shape in shapes]
+        expected = derivatives(partial(F.conv2d, padding=1), *inputs)
+        torch.testing.assert_close(derivatives(winograd.convolve, *inputs), expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "change", "taken"),
+    [
+        ((8, 128, 8, 8), {}, True),
+        ((1, 160, 16, 32), {}, True),
+        ((8, 128, 8, 8), {"fused": False}, False),
+        ((8, 128, 8, 8), {"autocast": True}, False),
+        ((8, 128, 8, 8), {"dtype": torch.bfloat16}, False),
+        ((8, 128, 8, 8), {"device": "meta"}, False),
+        ((8, 32, 8, 8), {}, False),
+        ((2, 128, 8, 8), {}, False),
+        ((8, 128, 14, 8), {}, False),
+        ((8, 128, 8, 14), {}, False),
+        ((128, 32, 32), {}, False),
+    ],
+    ids=str,
+)
+def test_the_layer_takes_it_only_where_it_fits(monkeypatch, shape, change, taken):
+    monkeypatch.setattr(winograd, "convolve", Mock(wraps=winograd.convolve))
+    torch.manual_seed(0)
+    where = {"device": change.get("device"), "dtype": change.get("dtype")}
+    layer, x = winograd.Convolution(shape[-3], 2).to(**where), torch.randn(shape, **where)
+    layer.fused = change.get("fused", True)
+    with torch.autocast("cpu", enabled="autocast" in change):
+        torch.testing.assert_close(layer(x), F.conv2d(x, layer.weight, padding=1), atol=1e-4, rtol=0)
+    assert winograd.convolve.called == taken
