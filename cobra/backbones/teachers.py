@@ -35,6 +35,15 @@ def train_teacher(real: RealImages, recipe: Recipe, runtime: Runtime, rng: np.ra
     fit(network, augmented(batches, rng) if recipe.augment else batches, rates, runtime, muon=True)
     return network.state_dict()
 
+
+def teacher_count(recipe: Recipe) -> int:
+    return 0 if "teachers" in recipe.unused() else recipe.teachers
+
+
+def teacher_passes(recipe: Recipe) -> int:
+    """What training them all costs, in forward passes of one image."""
+    return 3 * _BATCH * recipe.teacher_steps * teacher_count(recipe)
+
 # %% ../../nbs/lib/backbones/teachers.ipynb #b26e60b0
 def blend(network: nn.Module, teacher: Weights, share: float) -> None:
     """Move a fresh `network` by `share` of the way to `teacher`."""

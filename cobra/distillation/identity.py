@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cobra.settings.profiles import FIRST_RELEASED
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/distillation/identity.ipynb #fc7e0664
@@ -34,7 +35,7 @@ eval_lr eval_schedule eval_augment eval_width precision compile
 def lasting_fields(recipe: Recipe) -> dict[str, Any]:
     """The fields that tell `recipe` from any other, in a fixed order."""
     settings = {name: getattr(recipe, name) for name in _FIRST_FIELDS}
-    if recipe.profile in ("fast-v1", "best-v1"):
+    if recipe.profile in FIRST_RELEASED:
         settings["profile"] = recipe.profile.removesuffix("-v1")
     changed = [field.name for field in fields(recipe) if getattr(recipe, field.name) != field.default]
     return settings | {name: getattr(recipe, name) for name in sorted(changed) if name not in settings}

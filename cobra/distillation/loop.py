@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cobra.backbones.teachers import blend, train_teacher
+from cobra.backbones.teachers import blend, teacher_count, train_teacher
 from cobra.compute.formation import decode
 from cobra.compute.smoothing import smoothed
 from cobra.compute.training import augmented, fit, pieces, shuffled
@@ -53,7 +53,7 @@ class Distillation(RunState):
 
     def _new_network(self, rng: np.random.Generator) -> nn.Module:
         recipe, runtime = self.recipe, self.runtime
-        while len(self.teachers) < (0 if recipe.backbone == "mtt" else recipe.teachers):
+        while len(self.teachers) < teacher_count(recipe):
             with runtime.seeded(self.seed, 3, len(self.teachers)) as own:
                 self.teachers.append(train_teacher(self.backbone.real, recipe, runtime, own))
         network = runtime.new_network()

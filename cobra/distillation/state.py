@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from cobra.backbones.catalog import BackboneChoice, backbone_class
-from cobra.backbones.teachers import Weights
+from cobra.backbones.teachers import Weights, teacher_passes
 from cobra.compute.formation import encode
 from cobra.compute.networks import Network
 from cobra.compute.runtime import Device, plan_runtime
@@ -68,6 +68,7 @@ class RunState:
         per_class = recipe.ipc * recipe.factor**2
         epochs = recipe.warmup_epochs + (recipe.outer_steps - 1) * recipe.inner_epochs
         passes = classes * recipe.iterations * (recipe.outer_steps * kind.passes(recipe) + 3 * epochs * per_class)
+        passes += teacher_passes(recipe)
         self.runtime = runtime = plan_runtime(recipe, device, network, train.images, classes, recipe.width, passes)
         with runtime.seeded(seed) as rng:
             real = RealImages(train, runtime.device, see_groups=recipe.objective not in GROUP_BLIND)

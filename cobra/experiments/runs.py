@@ -17,7 +17,7 @@ from cobra.data.grouped import GroupedImages
 from cobra.evaluation.learning import real_data_recipe
 from cobra.experiments.variants import Variant, read_variant
 from cobra.method.objectives import BASELINES, OBJECTIVES
-from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
+from cobra.settings.profiles import BACKBONES, FIRST_RELEASED, PROFILES, make_recipe
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 
@@ -98,7 +98,7 @@ class Run:
         """The colour draw in force. A dataset without colours has only the first."""
         if "mnist" not in self.dataset:
             return 1
-        return self.draw or (1 if self.profile in ("fast-v1", "best-v1") else 2)
+        return self.draw or (1 if self.profile in FIRST_RELEASED else 2)
 
     def __str__(self) -> str:
         parts = [self.dataset, self.variant, self.backbone, self.objective, self.ipc and f"ipc={self.ipc}"]

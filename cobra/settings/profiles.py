@@ -150,6 +150,9 @@ def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     }
     return fast | loops | experts | {"eval_steps": 4, "eval_batch": 20, "eval_width": 8, "compile": False}
 
+# %% ../../nbs/lib/settings/profiles.ipynb #f5bd08b6
+FIRST_RELEASED = ("fast-v1", "best-v1")  # once called fast and best; their runs keep their keys and colours
+
 # %% ../../nbs/lib/settings/profiles.ipynb #e348c71c
 BACKBONES = ("dc", "dm", "cafe", "idc", "mtt")
 PROFILES: dict[str, Callable[[str, str, int, int], _Settings]] = {

@@ -11,6 +11,7 @@ from math import isqrt
 from statistics import median
 
 from cobra.backbones.experts import experts_bytes
+from cobra.backbones.teachers import teacher_passes
 from cobra.compute.runtime import has_bf16, pick_device
 from cobra.experiments.rows import still_stands
 from cobra.experiments.running.jobs import Job
@@ -36,9 +37,7 @@ def _distilling(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
         step = 12 * recipe.student_steps * min(own, recipe.student_batch or own)
     epochs = recipe.warmup_epochs + (recipe.outer_steps - 1) * recipe.inner_epochs
     passes = 50 * step if run.measure == "cost" else recipe.iterations * (recipe.outer_steps * step + 3 * epochs * own)
-    if recipe.iterations:
-        passes += 300 * recipe.teachers * recipe.teacher_steps  # a step is 100 images, forward and back
-    return passes * _size(recipe.width, pixels) if run.ipc else 0
+    return (passes + teacher_passes(recipe)) * _size(recipe.width, pixels) if run.ipc else 0
 
 
 def _evaluating(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
