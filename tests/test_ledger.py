@@ -177,30 +177,48 @@ def test_no_smoke_number_is_committed(path):
     assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
 
 
+def pair(rows):
+    return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
+
+
+def judged(differences, more_is_better):
+    """SciPy's interval of `differences`, as the table of `best` words it, and the verdict alone."""
+    low, high = stats.ttest_1samp(differences, 0).confidence_interval()
+    word = "undecided" if low <= 0 <= high else "better" if (low > 0) == more_is_better else "worse"
+    return f"{differences.mean():+.1f} ({low:+.1f} to {high:+.1f}), {word}", word
+
+
+@pytest.mark.parametrize("dataset", ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"])
+def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
+    drawn = (ROOT / "paper_figures/best/best_runs3.md").read_text(encoding="utf-8")
+    drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
+    runs = published().query("profile == 'best' and dataset == @dataset").set_index("seed")
+    kinds = runs.objective + runs.variant
+    ours, balanced, alexnet = (runs[kinds == kind] for kind in ("cobra", "balanced", "cobranetwork=alexnet"))
+    words = []
+    for name, top in zip(("accuracy", "eod"), record):
+        sentence, word = judged(ours[name] - float(top), name == "accuracy")
+        words.append(word)
+        assert sentence in drawn
+        assert len(balanced) < 3 or judged(ours[name] - balanced[name], name == "accuracy")[0] in drawn
+    first, second, last = (f"{pair(own)} ({len(own)})" if len(own) else "–" for own in (balanced, ours, alexnet))
+    cells = [label(dataset), first, second, f"{ours.eod_floor.mean():.1f}", " / ".join(record), " / ".join(words), last]
+    assert f"| {' | '.join(cells)} |" in (ROOT / "README.md").read_text(encoding="utf-8")
+
+
 def test_the_readmes_figures_are_the_ledgers():
     readme, paper = (ROOT / "README.md").read_text(encoding="utf-8"), paper_numbers(1).query("ipc == 10")
     plain = published().query("ipc == 10 and backbone == 'dm' and variant == '' and measure == 'fairness'")
-
-    drawn = (ROOT / "paper_figures/best/best_runs3.md").read_text(encoding="utf-8")
-    records = iter(re.findall(r"any paper, best \| (\S+) \| (\S+)", drawn))
-
-    def pair(rows):
-        return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
 
     for dataset in ("cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"):
         theirs = paper[paper.dataset == dataset].pivot(
             index=["backbone", "objective"], columns="metric", values="value"
         )
         fast = dict(list(plain.query("dataset == @dataset and profile == 'fast' and seed == 0").groupby("objective")))
-        best = plain.query("dataset == @dataset and objective == 'cobra'").groupby("profile").get_group
         reproduced = [pair(fast[name]) for name in ("vanilla", "balanced", "cobra")]
         reproduced += [f"{fast['cobra'].eod_floor.mean():.1f}"]
         reproduced += [pair(theirs.loc["dm", name]) for name in ("vanilla", "cobra")]
-        beyond = [f"{pair(best(name))} ({len(best(name))})" for name in ("best-v1", "best")]
-        beyond.append(f"{best('best').eod_floor.mean():.1f}")
-        beyond.append(" / ".join(next(records)))
-        for cells in (reproduced, beyond):
-            assert f"| {label(dataset)} | {' | '.join(cells)} |" in readme
+        assert f"| {label(dataset)} | {' | '.join(reproduced)} |" in readme
     counts = publishing.coverage().sum()
     assert f"{counts.published} of the paper's {counts.cells} cells" in readme
 
