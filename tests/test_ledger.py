@@ -181,11 +181,14 @@ def pair(rows):
     return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
 
 
-def judged(differences, more_is_better):
-    """SciPy's interval of `differences`, as the table of `best` words it, and the verdict alone."""
+def check_verdict(table, rival, name, differences):
+    """Compare a verdict in the table of `best` with SciPy's interval, and return its word."""
     low, high = stats.ttest_1samp(differences, 0).confidence_interval()
-    word = "undecided" if low <= 0 <= high else "better" if (low > 0) == more_is_better else "worse"
-    return f"{differences.mean():+.1f} ({low:+.1f} to {high:+.1f}), {word}", word
+    word = "undecided" if low <= 0 <= high else "better" if (low > 0) == (name == "accuracy") else "worse"
+    *shown, said = re.search(rf"{rival}: .*?{label(name)} (\S+) \((\S+) to (\S+)\), (\w+)", table).groups()
+    assert list(map(float, shown)) == pytest.approx([differences.mean(), low, high], abs=0.1)  # rounded twice
+    assert said == word
+    return word
 
 
 @pytest.mark.parametrize("dataset", ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"])
@@ -197,11 +200,9 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     ours, balanced, alexnet = (runs[kinds == kind] for kind in ("cobra", "balanced", "cobranetwork=alexnet"))
     words = []
     for name, top in zip(("accuracy", "eod"), record):
-        sentence, word = judged(ours[name] - float(top), name == "accuracy")
-        words.append(word)
-        assert sentence in drawn
-        assert len(balanced) < 3 or judged(ours[name] - balanced[name], name == "accuracy")[0] in drawn
-    first, second, last = (f"{pair(own)} ({len(own)})" if len(own) else "–" for own in (balanced, ours, alexnet))
+        words.append(check_verdict(drawn, "any paper", name, ours[name] - float(top)))
+        check_verdict(drawn, "Balanced.*this", name, ours[name] - balanced[name])
+    first, second, last = (f"{pair(own)} ({len(own)})" for own in (balanced, ours, alexnet))
     cells = [label(dataset), first, second, f"{ours.eod_floor.mean():.1f}", " / ".join(record), " / ".join(words), last]
     assert f"| {' | '.join(cells)} |" in (ROOT / "README.md").read_text(encoding="utf-8")
 
