@@ -766,6 +766,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'cobra/distillation/loop.py'),
                                          'cobra.distillation.loop.Distillation._train': ( 'lib/distillation/loop.html#distillation._train',
                                                                                           'cobra/distillation/loop.py'),
+                                         'cobra.distillation.loop.Distillation._train_teachers': ( 'lib/distillation/loop.html#distillation._train_teachers',
+                                                                                                   'cobra/distillation/loop.py'),
                                          'cobra.distillation.loop.Distillation.finish': ( 'lib/distillation/loop.html#distillation.finish',
                                                                                           'cobra/distillation/loop.py'),
                                          'cobra.distillation.loop.Distillation.iterate': ( 'lib/distillation/loop.html#distillation.iterate',

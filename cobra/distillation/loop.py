@@ -37,6 +37,8 @@ class Distillation(RunState):
     def iterate(self) -> None:
         """One iteration: a new network, and the recipe's pixel steps on it."""
         recipe, runtime, optimizer = self.recipe, self.runtime, self.optimizer
+        if not self.done:
+            self._train_teachers()
         optimizer.param_groups[0]["lr"] = self.rates[self.done]
         with runtime.seeded(self.seed, 1, self.done) as rng:
             network, losses = self._new_network(rng), []
@@ -51,12 +53,13 @@ class Distillation(RunState):
                 losses.append(loss)
             self.record(torch.stack(losses).mean())
 
+    def _train_teachers(self) -> None:
+        for number in range(len(self.teachers), teacher_count(self.recipe)):
+            with self.runtime.seeded(self.seed, 3, number) as rng:
+                self.teachers.append(train_teacher(self.backbone.real, self.recipe, self.runtime, rng))
+
     def _new_network(self, rng: np.random.Generator) -> nn.Module:
-        recipe, runtime = self.recipe, self.runtime
-        while len(self.teachers) < teacher_count(recipe):
-            with runtime.seeded(self.seed, 3, len(self.teachers)) as own:
-                self.teachers.append(train_teacher(self.backbone.real, recipe, runtime, own))
-        network = runtime.new_network()
+        network = self.runtime.new_network()
         if self.teachers:
             blend(network, self.teachers[rng.integers(len(self.teachers))], rng.random())
         return network
