@@ -197,13 +197,15 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
     runs = published().query("profile == 'best' and dataset == @dataset").set_index("seed")
     kinds = runs.objective + runs.variant
-    ours, balanced, alexnet = (runs[kinds == kind] for kind in ("cobra", "balanced", "cobranetwork=alexnet"))
+    vanilla, balanced, ours = (runs[kinds == kind] for kind in ("vanilla", "balanced", "cobra"))
+    alexnet = runs[kinds == "cobranetwork=alexnet"]
     words = []
     for name, top in zip(("accuracy", "eod"), record):
         words.append(check_verdict(drawn, "any paper", name, ours[name] - float(top)))
         check_verdict(drawn, "Balanced.*this", name, ours[name] - balanced[name])
-    first, second, last = (f"{pair(own)} ({len(own)})" for own in (balanced, ours, alexnet))
-    cells = [label(dataset), first, second, f"{ours.eod_floor.mean():.1f}", " / ".join(record), " / ".join(words), last]
+        check_verdict(drawn, "Vanilla.*this", name, (ours[name] - vanilla[name]).dropna())
+    *first, last = (f"{pair(own)} ({len(own)})" for own in (vanilla, balanced, ours, alexnet))
+    cells = [label(dataset), *first, f"{ours.eod_floor.mean():.1f}", " / ".join(record), " / ".join(words), last]
     assert f"| {' | '.join(cells)} |" in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
