@@ -177,6 +177,9 @@ def test_no_smoke_number_is_committed(path):
     assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
 
 
+README_DATASETS = ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"]
+
+
 def pair(rows):
     return f"{rows.accuracy.mean():.1f} / {rows.eod.mean():.1f}"
 
@@ -191,7 +194,7 @@ def check_verdict(table, rival, name, differences):
     return word
 
 
-@pytest.mark.parametrize("dataset", ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"])
+@pytest.mark.parametrize("dataset", README_DATASETS)
 def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn = (ROOT / "paper_figures/best/best_runs3.md").read_text(encoding="utf-8")
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
@@ -203,7 +206,7 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     for name, top in zip(("accuracy", "eod"), record):
         words.append(check_verdict(drawn, "any paper", name, ours[name] - float(top)))
         check_verdict(drawn, "Balanced.*this", name, ours[name] - balanced[name])
-        check_verdict(drawn, "Vanilla.*this", name, (ours[name] - vanilla[name]).dropna())
+        check_verdict(drawn, "Vanilla.*this", name, ours[name] - vanilla[name])
     *first, last = (f"{pair(own)} ({len(own)})" for own in (vanilla, balanced, ours, alexnet))
     cells = [label(dataset), *first, f"{ours.eod_floor.mean():.1f}", " / ".join(record), " / ".join(words), last]
     assert f"| {' | '.join(cells)} |" in (ROOT / "README.md").read_text(encoding="utf-8")
@@ -213,7 +216,7 @@ def test_the_readmes_figures_are_the_ledgers():
     readme, paper = (ROOT / "README.md").read_text(encoding="utf-8"), paper_numbers(1).query("ipc == 10")
     plain = published().query("ipc == 10 and backbone == 'dm' and variant == '' and measure == 'fairness'")
 
-    for dataset in ("cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"):
+    for dataset in README_DATASETS:
         theirs = paper[paper.dataset == dataset].pivot(
             index=["backbone", "objective"], columns="metric", values="value"
         )
