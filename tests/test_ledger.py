@@ -158,6 +158,7 @@ def test_a_users_run_keeps_every_published_file(tmp_path):
 
 def test_the_published_files_are_those_of_the_ledger(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # slow, and no picture is compared
     draw_published(tmp_path)
     for manifest in tmp_path.glob(f"*/{MANIFEST}"):
         drawn, committed = manifest.parent, ROOT / "paper_figures" / manifest.parent.name
@@ -236,6 +237,11 @@ def test_the_readmes_figures_are_the_ledgers():
     assert f"{np.mean(fairer):.1f} points below vanilla's ({fairer.low:.1f} to {fairer.high:.1f})" in readme
     assert f"{np.mean(gain):.1f} points of accuracy ({gain.low:.1f} to {gain.high:.1f})" in readme
     assert f"undecided ({change.low:+.1f} to {change.high:+.1f})" in readme
+
+    dc = published().query("profile == 'fast' and backbone == 'dc' and variant == '' and measure == 'fairness'")
+    dc = dc.pivot(index=["dataset", "ipc", "seed"], columns="objective", values="eod")[["cobra", "fairdd"]].dropna()
+    low, high = stats.ttest_rel(dc.cobra, dc.fairdd).confidence_interval()
+    assert f"{(low + high) / 2:.1f} points above FairDD's ({low:+.1f} to {high:+.1f}), over the {len(dc)} " in readme
 
     large = published().query("dataset == 'cmnist-fg' and backbone == 'dm' and ipc == 50 and variant == ''")
     large = dict(list(large.query("profile == 'fast' and seed == 0").groupby("objective")))
