@@ -102,8 +102,7 @@ def test_best_and_the_kernel_need_dm(uneven, settings):
 
 
 @pytest.mark.parametrize("profile", ["fast", "best"])
-@pytest.mark.parametrize("side", [48, 64, 128])
-def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile, side):
+def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile):
     """The head's input grows with the pixels, and so does the move of the logits at a fixed rate."""
 
     def first_move(side):
@@ -118,7 +117,9 @@ def test_larger_images_do_not_make_the_evaluations_first_step_overshoot(profile,
             moves.append((after(small.images) - before(small.images)).abs().mean().item())
         return np.median(np.reshape(moves, (2, 3)), axis=1)
 
-    assert (first_move(side) < 1.7 * first_move(32)).all()
+    usual = first_move(32)
+    for side in (48, 64, 128):
+        assert (first_move(side) < 1.7 * usual).all(), side
 
 
 @pytest.mark.parametrize("ipc", [1, 7, 200])

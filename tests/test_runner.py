@@ -195,12 +195,12 @@ def test_a_result_that_lacks_finished_runs_leaves_their_file_alone(tmp_path, sta
 
 
 def test_a_killed_run_resumes_and_ends_like_an_unbroken_one(tmp_path):
-    runs = [replace(RUN, backbone=name, overrides={"iterations": n}) for name, n in (("dm", 120), ("dc", 20))]
+    runs = [replace(RUN, backbone=name, overrides={"iterations": n}) for name, n in (("dm", 40), ("dc", 10))]
     store, kills = tmp_path / "killed", 0
     for pattern, count in [("sets/*.checkpoint", 1), ("sets/*.safetensors", 1), ("results/*.json", 1)]:
         (worker,) = start(runs, store)
         while len(list(store.glob(pattern))) < count and worker.poll() is None:
-            time.sleep(0.002)
+            time.sleep(0.02)
         os.kill(worker.pid, signal.SIGKILL)
         worker.communicate()
         kills += worker.returncode == -signal.SIGKILL

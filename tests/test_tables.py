@@ -28,12 +28,21 @@ CELL = ["dataset", "backbone", "objective", "ipc", "variant", "seed"]
 METRICS = {"table5": ["maxres_mean", "maxres_worst"], "table14": ["time_ms"], "table15": ["time_ms", "memory_mb"]}
 
 
-def papermill(name, folder, **parameters):
-    """Run a notebook in `folder` as a user would, and return the finished process."""
-    options = [word for pair in ({"profile": "smoke"} | parameters).items() for word in ("-p", *map(str, pair))]
-    command = [sys.executable, "-m", "papermill", NBS / f"{name}.ipynb", f"{name}.ipynb", *options]
+def under_smoke(command, folder):
+    """Run `command` in `folder` as a user would, and return the finished process."""
     bare = os.environ | {"COBRA_DATA": str(folder / "no data"), "COBRA_PROGRESS": "off", "OMP_NUM_THREADS": "1"}
-    return subprocess.run(command, cwd=folder, env=bare, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    output = {"text": True, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.run([sys.executable, *command, "-p", "profile", "smoke"], cwd=folder, env=bare, **output)
+
+
+def papermill(name, folder, **parameters):
+    options = [word for pair in parameters.items() for word in ("-p", *map(str, pair))]
+    return under_smoke(["-m", "papermill", NBS / f"{name}.ipynb", f"{name}.ipynb", *options], folder)
+
+
+def make_paper(names, folder):
+    """What `make paper` calls. It starts papermill once for all of `names`, which saves seconds on each."""
+    return under_smoke(["-c", "from cobra.experiments.commands import main; main()", "notebooks", *names], folder)
 
 
 @pytest.fixture(scope="module")
@@ -46,11 +55,17 @@ def project(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="module")
 def logs(project):
-    """Two notebooks run at a time, on one store."""
+    """The process that ran each notebook. Two work at a time, on one store."""
     with FileLock(project / "lock"), ThreadPoolExecutor(2) as pool:
         if not (kept := project / "logs.pickle").exists():
-            done = pool.map(lambda name: papermill(name, project), TABLES + FIGURES)
-            kept.write_bytes(pickle.dumps(dict(zip(TABLES + FIGURES, done))))
+            first, *others = TABLES + FIGURES
+            (project / "nbs").mkdir(exist_ok=True)
+            for name in others:
+                shutil.copy(NBS / f"{name}.ipynb", project / "nbs")
+            started = {first: pool.submit(papermill, first, project)}
+            for half in (others[0::2], others[1::2]):
+                started |= dict.fromkeys(half, pool.submit(make_paper, half, project))
+            kept.write_bytes(pickle.dumps({name: process.result() for name, process in started.items()}))
         return pickle.loads(kept.read_bytes())
 
 
