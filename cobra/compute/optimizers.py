@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from torch.optim import SGD, Adam, Optimizer
 
 # %% ../../nbs/lib/compute/optimizers.ipynb #038c0165
-def orthogonalized(matrix: Tensor) -> Tensor:
-    """`matrix` with its singular values moved close to 1."""
+def orthogonalized(matrix: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    """`matrix` with its singular values moved close to 1, in `dtype`."""
     if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalized(matrix.T).T
-    x = matrix / (matrix.norm() + 1e-7)
+        return orthogonalized(matrix.T, dtype).T
+    x = (matrix / (matrix.norm() + 1e-7)).to(dtype)
     for _ in range(5):
         gram = x @ x.T
         x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
@@ -28,8 +28,9 @@ def orthogonalized(matrix: Tensor) -> Tensor:
 class Muon(Optimizer):
     """Nesterov momentum, orthogonalised. A step moves each output channel's weights by about `lr`."""
 
-    def __init__(self, weights: Iterable[Any], momentum: float) -> None:
+    def __init__(self, weights: Iterable[Any], momentum: float, dtype: torch.dtype = torch.float32) -> None:
         super().__init__(weights, {"lr": 0.0, "momentum": momentum})
+        self.dtype = dtype
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
@@ -43,7 +44,8 @@ class Muon(Optimizer):
                 torch.add(weight.grad, velocity, alpha=group["momentum"], out=velocity)
                 ahead = weight.grad.add(velocity, alpha=group["momentum"]).flatten(1)
                 rows, columns = ahead.shape
-                weight.sub_(orthogonalized(ahead).view_as(weight), alpha=group["lr"] * max(1, rows / columns) ** 0.5)
+                direction = orthogonalized(ahead, self.dtype).view_as(weight)
+                weight.sub_(direction, alpha=group["lr"] * max(1, rows / columns) ** 0.5)
 
 # %% ../../nbs/lib/compute/optimizers.ipynb #8e51c8b6
 def _implementation(device: torch.device) -> dict[str, Any]:
@@ -55,11 +57,12 @@ def sgd_for(network: nn.Module, device: torch.device, momentum: float, weight_de
     return [SGD([group], 0.0, momentum, weight_decay=weight_decay, **_implementation(device))]
 
 
-def muon_for(network: nn.Module, device: torch.device) -> list[Optimizer]:
+def muon_for(network: nn.Module, device: torch.device, dtype: torch.dtype) -> list[Optimizer]:
     weights = list(network.parameters())
     kernels = {"params": [weight for weight in weights if weight.ndim > 2], "scale": 4}
     vectors = {"params": [weight for weight in weights if weight.ndim < 2], "scale": 0.5}
     matrices = [
         {"params": [weight], "scale": min(0.5, 300 / weight.shape[1])} for weight in weights if weight.ndim == 2
     ]
-    return [Muon([kernels], momentum=0.8), Adam([vectors, *matrices], 0.0, (0.8, 0.95), **_implementation(device))]
+    adam = Adam([vectors, *matrices], 0.0, (0.8, 0.95), **_implementation(device))
+    return [Muon([kernels], momentum=0.8, dtype=dtype), adam]

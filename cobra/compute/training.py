@@ -109,7 +109,7 @@ def fit(
     """Train with cross-entropy, one step for each of `rates`. `momentum` and `weight_decay` are SGD's."""
     network.train()
     device = runtime.device
-    optimizers = muon_for(network, device) if muon else sgd_for(network, device, momentum, weight_decay)
+    optimizers = muon_for(network, device, runtime.dtype) if muon else sgd_for(network, device, momentum, weight_decay)
     state = snapshot.load() if snapshot else None
     done = _restore(network, optimizers, device, state) if state else 0
     for step, (rate, (images, labels)) in enumerate(zip(rates, batches), 1):
