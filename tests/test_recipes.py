@@ -10,7 +10,7 @@ from torch import nn
 
 import cobra
 from cobra import Recipe
-from cobra.compute.optimizers import Muon
+from cobra.compute.optimizers import Muon, orthogonalized
 from cobra.evaluation.learning import evaluation_recipe, train_network
 from cobra.settings.profiles import BACKBONES, PROFILES
 from cobra.support import snapshots
@@ -118,6 +118,17 @@ def test_muon_steps_along_the_singular_vectors_of_its_momentum(shape):
         along = u.T @ (before - weight.detach()).flatten(1).numpy() @ vt.T / (0.1 * (shape[0] / len(vt)) ** 0.5)
         assert np.allclose(along, np.diag(np.diag(along)), atol=1e-3)
         assert np.allclose(np.diag(along), 0.93, atol=0.28)
+
+
+@pytest.mark.parametrize("rank", [1, 8, 32])
+def test_muon_in_bf16_stays_bounded_and_keeps_the_direction(rank):
+    rng = np.random.default_rng(rank)
+    matrix = rng.standard_normal((32, rank)) @ rng.standard_normal((rank, 288))
+    exact, rounded = (orthogonalized(torch.tensor(matrix), dtype) for dtype in (torch.float64, torch.bfloat16))
+    u, _, vt = np.linalg.svd(matrix, full_matrices=False)
+    along = [u.T[:rank] @ step.double().numpy() @ vt.T[:, :rank] for step in (exact, rounded)]
+    assert np.allclose(*along, atol=0.15)
+    assert np.linalg.norm(rounded.double().numpy(), 2) < 1.25
 
 
 def with_dropout():

@@ -18,6 +18,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.grad import conv2d_weight
 
 from .matching import Batch, MeanMatching
+from ..compute.convolution import Convolution, KernelGradient
 from ..compute.internals import padding_of
 from ..settings.recipes import Recipe
 
@@ -31,6 +32,8 @@ def _weight_gradients(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tens
         # With one row these are plain matrices, as a batch of one would be rounded differently.
         inputs, errors = (x.reshape(rows, -1, x.shape[-1]).squeeze(0) for x in (inputs, errors))
         gradients = (errors.mT @ inputs).flatten(0, -2)
+    elif isinstance(layer, Convolution) and layer.is_ours(inputs) and rows == 1:
+        gradients = KernelGradient.apply(inputs, errors)
     else:
         padding: Any = layer.padding
         if isinstance(padding, str) or layer.padding_mode != "zeros":

@@ -13,8 +13,8 @@ from itertools import pairwise
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .convolution import Convolution
 from .kernels import InstanceNorm, NormReluPool
-from .winograd import Convolution
 from ..support.checks import one_of
 
 Size = tuple[int, int]  # height, width

@@ -18,10 +18,10 @@ import torch
 from torch import Tensor, nn
 
 from . import gpus
+from .convolution import Convolution
 from .internals import cpu_features
 from .kernels import NormReluPool, can_compile
 from .networks import Network, build
-from .winograd import Convolution
 from ..settings.recipes import Recipe
 from ..support.checks import one_of
 from ..support.notices import say_once

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 # %% ../../nbs/lib/compute/winograd.ipynb #6e3aa422
 _TILES = [
@@ -41,20 +41,3 @@ def convolve(x: Tensor, kernels: Tensor) -> Tensor:
     kernels = _transformed(_KERNELS, kernels.permute(2, 3, 0, 1)).view(36, outputs, channels)
     y = _transformed(_RESULTS, tiles @ kernels.mT).view(4, 4, n, height // 4, width // 4, outputs)
     return y.permute(2, 3, 0, 4, 1, 5).reshape(n, height, width, outputs).permute(0, 3, 1, 2)
-
-# %% ../../nbs/lib/compute/winograd.ipynb #dea4d572
-class Convolution(nn.Conv2d):
-    """A 3 x 3 convolution without bias, which keeps the size."""
-
-    fused = False
-
-    def __init__(self, channels: int, outputs: int) -> None:
-        super().__init__(channels, outputs, 3, padding=1, bias=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        in_fp32 = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if self.fused and x.is_cpu and in_fp32 and x.ndim == 4:
-            n, channels, height, width = x.shape
-            if channels >= 128 and n * height * width >= 512 and height % 4 == width % 4 == 0:
-                return convolve(x, self.weight)
-        return super().forward(x)

@@ -85,8 +85,8 @@ class RunState:
 
     def record(self, loss: Tensor) -> None:
         """Count an iteration as done."""
-        peaks = torch.stack([loss, *(tensor.detach().norm(torch.inf) for tensor in self.learned)])
-        self.finite += (self.finite == self.done) & peaks.isfinite().all()
+        sums = torch.stack([loss, *(tensor.detach().sum() for tensor in self.learned)])  # finite only if all terms are
+        self.finite += (self.finite == self.done) & sums.isfinite().all()
         self.loss = loss
         self.done += 1
 
