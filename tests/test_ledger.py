@@ -241,8 +241,23 @@ def test_the_readmes_figures_are_the_ledgers():
     dc = published().query("profile == 'fast' and backbone == 'dc' and variant == '' and measure == 'fairness'")
     dc = dc.pivot(index=["dataset", "ipc", "seed"], columns="objective", values="eod")[["cobra", "fairdd"]].dropna()
     low, high = stats.ttest_rel(dc.cobra, dc.fairdd).confidence_interval()
-    assert f"{(low + high) / 2:.1f} points above FairDD's ({low:+.1f} to {high:+.1f}), over the {len(dc)} " in readme
+    assert f"from FairDD's by {(low + high) / 2:+.1f} ({low:+.1f} to {high:+.1f}), over the {len(dc)} " in readme
 
     large = published().query("dataset == 'cmnist-fg' and backbone == 'dm' and ipc == 50 and variant == ''")
     large = dict(list(large.query("profile == 'fast' and seed == 0").groupby("objective")))
     assert f"they score {pair(large['balanced'])}, and COBRA {pair(large['cobra'])}" in readme
+
+
+def test_the_readmes_sweeps_are_the_ledgers():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    ours = published().query("profile == 'fast' and dataset == 'cifar10s' and ipc == 50 and seed == 0")
+    ours = ours[ours.variant.str.match("skew|gap") & (ours.overrides == "")]
+    ours = ours.set_index(["objective", "variant", "backbone"]).eod.sort_index()
+    for sweep, mild, strong in [("skew", 0.6, 0.85), ("gap", 1, 4)]:
+        rise = ours["vanilla", f"{sweep}={strong}"] - ours["vanilla", f"{sweep}={mild}"]
+        low, high = stats.ttest_1samp(rise, 0).confidence_interval()
+        assert f"{rise.mean():.1f} along the {sweep} ({low:.1f} to {high:.1f})" in readme
+
+    paper = paper_numbers(2).query("objective == 'cobra' and metric == 'eod' and variant.str.startswith('skew')")
+    excess = (ours["cobra"] - paper.set_index(["variant", "backbone"]).value).dropna()
+    assert (excess > 0).all() and f"than the paper's in all {len(excess)} cells" in readme
