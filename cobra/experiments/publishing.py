@@ -26,13 +26,18 @@ from cobra.support.files import Folder, project_path
 _MEASURES = dict.fromkeys([1, 2, 3, 4, 6, 11, 16, 17, 18, 19], "fairness") | {5: "residuals", 14: "cost", 15: "cost"}
 
 
+def _cells_in(table: int) -> list[Run]:
+    numbers = paper_numbers(table).query("variant not in ['network=mean', 'network=std']")
+    runs = runs_of(numbers[CELL].drop_duplicates().assign(measure=_MEASURES[table]))
+    return [replace(run, variant="") if run.change.is_default else run for run in runs]
+
+
 def paper_cells() -> dict[Run, int]:
     """Each cell as a run under `fast`, and the first table that has it. The maps go with Table 1."""
     cells: dict[Run, int] = {}
-    for table, measure in _MEASURES.items():
-        numbers = paper_numbers(table).query("variant not in ['network=mean', 'network=std']")
-        for run in runs_of(numbers[CELL].drop_duplicates().assign(measure=measure)):
-            cells.setdefault(replace(run, variant="") if run.change.is_default else run, table)
+    for table in _MEASURES:
+        for run in _cells_in(table):
+            cells.setdefault(run, table)
     maps = [Run("cmnist-fg", "dc", objective, 50, measure="tsne") for objective in ("vanilla", "fairdd", "cobra")]
     return cells | dict.fromkeys(maps, 1)
 
@@ -44,6 +49,15 @@ def coverage() -> pd.DataFrame:
     return by_table.agg(cells="size", published="sum")
 
 # %% ../../nbs/lib/experiments/publishing.ipynb #95c71712
+def _undecided_cells(table: int) -> list[Run]:
+    cells = _cells_in(table)
+    return [run for run in cells if run.backbone == "dc" and run.objective != "vanilla"] if table in (2, 11) else cells
+
+
+def _more_seeds(runs: list[Run]) -> list[Run]:
+    return [replace(run, seed=seed) for seed in (1, 2) for run in runs]
+
+
 def wanted_runs() -> list[Run]:
     cells = {run: table for run, table in paper_cells().items() if run.measure != "cost"}
     main = [run for run, table in cells.items() if table == 1 and run.measure == "fairness"]
@@ -51,7 +65,8 @@ def wanted_runs() -> list[Run]:
     dm = [run for run in main if run.objective == "full" or (run.backbone == "dm" and run.ipc != 100)]
     dm += [replace(run, objective=name) for run in dm if run.objective == "cobra" for name in ("random", "balanced")]
     others = sorted((run for run in cells if run not in main), key=lambda run: run.backbone != "dm")
-    seeds = [replace(run, seed=seed) for seed in (1, 2) for run in dm if run.ipc in (10, None)]
+    seeds = _more_seeds([run for run in dm if run.ipc in (10, None)])
+    seeds += [run for table in (6, 16, 19, 2, 18, 17, 11, 4, 3) for run in _more_seeds(_undecided_cells(table))]
     return list(dict.fromkeys([*first, *dm, *others, *sorted(main, key=lambda run: run.ipc or 0), *seeds]))
 
 # %% ../../nbs/lib/experiments/publishing.ipynb #4275f388
