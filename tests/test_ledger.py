@@ -213,23 +213,29 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     assert f"| {' | '.join(cells)} |" in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
+def plain_runs():
+    runs = published().query("profile == 'fast' and measure == 'fairness'")
+    return runs.query("variant == '' and overrides == '' and eval_profile == ''")
+
+
 def test_the_readmes_figures_are_the_ledgers():
     readme, paper = (ROOT / "README.md").read_text(encoding="utf-8"), paper_numbers(1).query("ipc == 10")
-    plain = published().query("ipc == 10 and backbone == 'dm' and variant == '' and measure == 'fairness'")
+    plain = plain_runs().query("ipc == 10 and backbone == 'dm'")
 
     for dataset in README_DATASETS:
         theirs = paper[paper.dataset == dataset].pivot(
             index=["backbone", "objective"], columns="metric", values="value"
         )
-        fast = dict(list(plain.query("dataset == @dataset and profile == 'fast' and seed == 0").groupby("objective")))
+        fast = dict(list(plain.query("dataset == @dataset").groupby("objective")))
+        assert all(sorted(runs.seed) == [0, 1, 2] for runs in fast.values())
         reproduced = [pair(fast[name]) for name in ("vanilla", "balanced", "cobra")]
         reproduced += [f"{fast['cobra'].eod_floor.mean():.1f}"]
         reproduced += [pair(theirs.loc["dm", name]) for name in ("vanilla", "cobra")]
         assert f"| {label(dataset)} | {' | '.join(reproduced)} |" in readme
     counts = publishing.coverage().sum()
-    assert f"{counts.published} of the paper's {counts.cells} cells" in readme
+    assert counts.published == counts.cells and f"all {counts.cells} of the paper's cells" in readme
 
-    six = plain.query("profile == 'fast' and seed == 0").pivot(index="dataset", columns="objective")
+    six = plain.pivot_table(["accuracy", "eod"], index="dataset", columns="objective")
     fairer = stats.ttest_rel(six.eod["vanilla"], six.eod["cobra"]).confidence_interval()
     gain, change = (
         stats.ttest_rel(own["cobra"], own["balanced"]).confidence_interval() for own in (six.accuracy, six.eod)
@@ -238,14 +244,24 @@ def test_the_readmes_figures_are_the_ledgers():
     assert f"{np.mean(gain):.1f} points of accuracy ({gain.low:.1f} to {gain.high:.1f})" in readme
     assert f"undecided ({change.low:+.1f} to {change.high:+.1f})" in readme
 
-    dc = published().query("profile == 'fast' and backbone == 'dc' and variant == '' and measure == 'fairness'")
+    dc = plain_runs().query("backbone == 'dc'")
     dc = dc.pivot(index=["dataset", "ipc", "seed"], columns="objective", values="eod")[["cobra", "fairdd"]].dropna()
     low, high = stats.ttest_rel(dc.cobra, dc.fairdd).confidence_interval()
     assert f"from FairDD's by {(low + high) / 2:+.1f} ({low:+.1f} to {high:+.1f}), over the {len(dc)} " in readme
 
-    large = published().query("dataset == 'cmnist-fg' and backbone == 'dm' and ipc == 50 and variant == ''")
-    large = dict(list(large.query("profile == 'fast' and seed == 0").groupby("objective")))
-    assert f"they score {pair(large['balanced'])}, and COBRA {pair(large['cobra'])}" in readme
+    large = plain_runs().query("backbone == 'dm' and ipc == 100").pivot(index="dataset", columns="objective")
+    low, high = stats.ttest_rel(large.accuracy["cobra"], large.accuracy["balanced"]).confidence_interval()
+    assert f"is undecided too: {(low + high) / 2:+.1f} ({low:+.1f} to {high:+.1f})" in readme
+
+
+def test_the_readme_counts_the_cells_that_are_far_from_the_papers():
+    asked = publishing.paper_cells()
+    asked = frame_of(asked, [{"status": "not run", "table": table} for table in asked.values()])
+    cells = pd.concat(cells_of(table, own) for table, own in asked.query("measure == 'fairness'").groupby("table"))
+    excess = cells.query("metric == 'accuracy'").eval("published - paper").dropna()
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert f"{(excess.abs() > 5).sum()} of {len(excess)} accuracies are more than five points away" in readme
+    assert f"the median difference is {excess.median():+.1f}" in readme
 
 
 def test_the_readmes_sweeps_are_the_ledgers():
