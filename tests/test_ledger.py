@@ -266,9 +266,9 @@ def test_the_readme_counts_the_cells_that_are_far_from_the_papers():
 
 def test_the_readmes_sweeps_are_the_ledgers():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    ours = published().query("profile == 'fast' and dataset == 'cifar10s' and ipc == 50 and seed == 0")
+    ours = published().query("profile == 'fast' and dataset == 'cifar10s' and ipc == 50")
     ours = ours[ours.variant.str.match("skew|gap") & (ours.overrides == "")]
-    ours = ours.set_index(["objective", "variant", "backbone"]).eod.sort_index()
+    ours = ours.groupby(["objective", "variant", "backbone"]).eod.mean()
     for sweep, mild, strong in [("skew", 0.6, 0.85), ("gap", 1, 4)]:
         rise = ours["vanilla", f"{sweep}={strong}"] - ours["vanilla", f"{sweep}={mild}"]
         low, high = stats.ttest_1samp(rise, 0).confidence_interval()
