@@ -80,7 +80,8 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
         "cafe": {"iterations": 200, "lr": 0.1, "smoothing": 0.5},
         "mtt": {"iterations": 120, "lr": 0.1 / growth, **experts, **student},
     }
-    return _short_run(objective) | shared | by_backbone[backbone]
+    gentle = {"lr": 0.004, "eval_noise": 0.3} if backbone == "idc" and ipc >= 50 else {}
+    return _short_run(objective) | shared | by_backbone[backbone] | gentle
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a84ba886
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
