@@ -142,7 +142,7 @@ _MARKS = {
 def _in_doubt(cells: pd.DataFrame) -> pd.Series:
     vanilla, backbone = cells.objective == "vanilla", cells.backbone
     spoiled = vanilla & cells.dataset.str.contains("mnist") & backbone.isin(["dm", "cafe", "dc"])
-    too_short = (cells.objective == "full") | ((backbone == "idc") & cells.ipc.isin([100]))
+    too_short = cells.objective == "full"
     unknown = (backbone == "mtt") | ((backbone == "dm") & (cells.dataset == "utkface"))
     unknown |= (cells.objective == "cobra") & cells.variant.str.match("skew=|known=")
     return (spoiled | too_short | unknown) & cells.metric.isin(["accuracy", "eod", "eod_mean"])
