@@ -156,6 +156,13 @@ def test_a_cell_with_a_known_fault_is_marked_but_never_the_papers(profile):
     assert marked == [[profile == "fast", False], [False, False]] and ("§" in shown.note) == (profile == "fast")
 
 
+def test_no_fair_set_of_fast_is_much_worse_than_the_real_images_that_it_began_with():
+    runs = published().query("profile == 'fast' and variant == '' and overrides == '' and eval_profile == ''")
+    scores = runs[runs.encoder.isna()].pivot_table("accuracy", ["backbone", "ipc", "dataset"], "objective")
+    gains = (scores.cobra - scores.balanced).dropna()
+    assert {("dm", 10), ("dm", 100), ("idc", 100)} <= set(gains.index.droplevel("dataset")) and gains.min() > -2
+
+
 def test_fairdd_is_computed_once_where_it_is_cobra(tmp_path):
     runs = [Run("cmnist-fg", "dm", name, 1, overrides=TINY) for name in ("fairdd", "cobra")]
     results = run_all(runs, tmp_path, device="cpu")
