@@ -13,7 +13,6 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -79,15 +78,9 @@ class FakeGpu(TorchDispatchMode):
         super().__init__()
         self.device, self.generator, self.operations = torch.device(kind, 0), torch.Generator(), set()
         self.free, self.largest = 16 << 30, 16 << 30  # bytes that it reports, and that one result may take
-        self.capability, self.recording = (8, 0), None
+        self.capability = (8, 0)
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = self._compute(operation, args, kwargs)
-        if self.recording is not None and not operation.is_view:
-            self.recording.append((operation, args, kwargs, result))
-        return result
-
-    def _compute(self, operation, args, kwargs):
         kwargs, tensors = dict(kwargs or {}), []
         mapped(tensors.append, [*args, *kwargs.values()])
         reads_gpu = any(isinstance(tensor, OnGpu) for tensor in tensors)
@@ -128,27 +121,6 @@ class FakeGpu(TorchDispatchMode):
             yield
             self.generator.set_state(torch.get_rng_state())
 
-    def new_graph(self):
-        """As a real one, a replay repeats the operations on the tensors of the recording, and runs no other Python."""
-
-        @torch.no_grad()
-        def replay():
-            for operation, args, kwargs, result in graph.operations:
-                old, new = [], []
-                mapped(old.append, result), mapped(new.append, operation(*args, **kwargs or {}))
-                for place, values in zip(old, new):
-                    place.data.copy_(values)
-
-        return (graph := SimpleNamespace(operations=[], replay=replay))
-
-    @contextmanager
-    def record(self, graph, **_):
-        self.recording = graph.operations
-        try:
-            yield
-        finally:
-            self.recording = None
-
     def answers(self):
         """What stands in for the functions of `torch.cuda` or `torch.mps`."""
         both = {
@@ -171,10 +143,6 @@ class FakeGpu(TorchDispatchMode):
             "get_arch_list": lambda: ["sm_75", "sm_80", "sm_90", "compute_90"],
             "is_bf16_supported": lambda *_: True,
             "is_current_stream_capturing": lambda: False,
-            "CUDAGraph": self.new_graph,
-            "graph": self.record,
-            "stream": nullcontext,
-            "current_stream": lambda: None,
             "mem_get_info": lambda *_: (self.free, 80 << 30),
             "memory_reserved": lambda *_: 0,
             "memory_allocated": lambda *_: 0,
@@ -256,7 +224,6 @@ def fake_gpu(kind="cuda"):
         patch.setattr("torch.Tensor.pin_memory", lambda tensor: tensor)
         patch.setattr(import_module("torch.optim.optimizer"), "_foreach_supported_types", [OnGpu])
         patch.setattr("cobra.compute.kernels._compiled", lambda formula, *_: formula)  # see test_triton.py
-        patch.setattr("cobra.compute.graphs._stream", lambda _: SimpleNamespace(wait_stream=lambda _: None))
         stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
         torch._C._set_only_lift_cpu_tensors(True)  # or `torch.tensor` would copy to the device unseen
         stack.enter_context(without_a_driver(kind))

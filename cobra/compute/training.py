@@ -21,9 +21,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .augment import draw_augmentation
-from .graphs import replayed
 from .internals import batch_norms
-from .networks import ConvNet, frozen_layers
+from .networks import frozen_layers
 from .optimizers import Sgd, muon_for
 from .runtime import Runtime, send
 from ..support.snapshots import Snapshot
@@ -72,21 +71,6 @@ def ceil_div(count: int, most: int) -> int:
     """How many chunks hold `count` images, at `most` a chunk."""
     return -(-count // most)
 
-
-def _gradients(
-    network: nn.Module, weights: list[nn.Parameter], runtime: Runtime, smoothing: float, whole: bool, *batch: Tensor
-) -> list[Tensor | None]:
-    images, labels = batch
-    for weight in weights:
-        weight.grad = None
-    count = 1 if whole else ceil_div(len(images), runtime.chunk)
-    for x, y in zip(images.chunk(count), labels.chunk(count)) if count > 1 else [batch]:
-        with runtime.autocast():
-            logits = network(x)
-        loss = F.cross_entropy(logits.float(), y, reduction="sum", label_smoothing=smoothing)
-        loss.backward(torch.full_like(loss, 1 / len(images)))
-    return [weight.grad for weight in weights]
-
 # %% ../../nbs/lib/compute/training.ipynb #9788fdf8
 @dataclass
 class Trainer:
@@ -103,12 +87,6 @@ class Trainer:
         self.weights = [weight for weight in self.network.parameters() if weight.requires_grad]
         self.frozen = frozen_layers(self.network)
         self.batch_norms = [layer for layer in batch_norms(self.network) if layer not in self.frozen]
-        # No method, whose cycle would leave an old graph to the garbage collector, perhaps during a recording.
-        self.gradients: Callable[..., list[Tensor | None]] = partial(
-            _gradients, self.network, self.weights, self.runtime, self.label_smoothing, bool(self.batch_norms)
-        )
-        if self.runtime.device.type == "cuda" and self.runtime.fused and type(self.network) is ConvNet:
-            self.gradients = replayed(self.gradients)
 
     @cached_property
     def optimizers(self) -> list[Optimizer]:
@@ -129,13 +107,22 @@ class Trainer:
     def step(self, images: Tensor, labels: Tensor, rate: float) -> None:
         for layer in self.batch_norms:
             layer.train(len(images) > 1)
-        for weight, gradient in zip(self.weights, self.runtime.retry(partial(self.gradients, images, labels))):
-            weight.grad = gradient
+        self.runtime.retry(partial(self._backward, images, labels))
         for optimizer in self.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = rate * group["scale"]
             update = optimizer.update if isinstance(optimizer, Sgd) else optimizer.step
             update()
+
+    def _backward(self, images: Tensor, labels: Tensor) -> None:
+        for weight in self.weights:
+            weight.grad = None
+        count = 1 if self.batch_norms else ceil_div(len(images), self.runtime.chunk)
+        for x, y in zip(images.chunk(count), labels.chunk(count)) if count > 1 else [(images, labels)]:
+            with self.runtime.autocast():
+                logits = self.network(x)
+            loss = F.cross_entropy(logits.float(), y, reduction="sum", label_smoothing=self.label_smoothing)
+            loss.backward(torch.full_like(loss, 1 / len(images)))
 
 # %% ../../nbs/lib/compute/training.ipynb #c594d963
 def _state(trainer: Trainer, done: int) -> dict[str, Any]:
