@@ -39,7 +39,7 @@ from ..support.snapshots import Snapshot
 _FIELDS = [name for name in vars(Recipe()) if name.startswith("eval_")] + ["precision", "compile"]
 _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
     "paper": {"eval_epochs": 50},
-    "fast": {"eval_steps": 3000, "eval_batch": 50},
+    "fast": {"eval_steps": 1000, "eval_batch": 50},
     "fast-v1": {"eval_steps": 1500},
     "best": {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0},
     "best-v1": {"eval_steps": 1500},
