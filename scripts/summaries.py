@@ -78,7 +78,7 @@ def paper_profile() -> str:
         rows.append(
             [label(name), label(objective), str(len(seeds)), ours(runs, name, objective), theirs(name, objective)]
         )
-    precisions = " and ".join(sorted(set(runs.precision)))
+    precisions = " and ".join(sorted(set(runs.precision.str.split(" + ", regex=False).explode())))
     opening = f"The `paper` profile is the authors' own recipe. These runs of it are DM at IPC 10, in {precisions}."
     return "\n\n".join([opening, markdown(rows), lead_under_paper(runs)])
 

@@ -21,7 +21,7 @@ from cobra.experiments import Experiment, Run, published, run_all
 from cobra.experiments.identity import computed_as, config_key
 from cobra.experiments.reporting import exhibits, ledger
 from cobra.experiments.reporting.cells import cells_of
-from cobra.experiments.reporting.labels import label
+from cobra.experiments.reporting.labels import label, provenance
 from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.rows import frame_of, runs_of
 from cobra.experiments.running import jobs
@@ -216,6 +216,15 @@ def test_a_paper_run_is_shown_whatever_its_precision_and_its_spread_is_labelled(
     shown = table_of(9, "A test", asked, metrics=["eod"])
     assert shown.grid.COBRA[0] == "30.0 ± 1.5‡" and "noise of evaluation only" in shown.note
     assert "|C-FMNIST BG|COBRA|1|70.0 (30.0)|70.6 (33.8)|" in summaries.paper_profile()
+
+
+@pytest.mark.parametrize("used", [["bf16", "fp32"], ["bf16", "bf16 + fp32"], ["fp32 + bf16", "bf16 + fp32"]])
+def test_each_precision_and_machine_is_named_once_though_a_run_was_resumed_on_another(used, monkeypatch):
+    runs = [Run("cfmnist-bg", objective=name, profile="paper") for name in ("fairdd", "cobra")]
+    rows = frame_of(runs, [{"accuracy": 70.0, "eod": 30.0, "precision": precision} for precision in used])
+    monkeypatch.setattr(summaries, "dm_runs", lambda _: rows)
+    assert "IPC 10, in bf16 and fp32." in summaries.paper_profile()
+    assert sorted(provenance(rows.assign(hardware=used)).partition(", on ")[2].split("; ")) == ["bf16", "fp32"]
 
 
 def test_the_lead_under_paper_needs_a_pair_and_has_an_interval_only_over_distillations():

@@ -50,7 +50,8 @@ def dataset_notes(results: pd.DataFrame) -> list[str]:
 def provenance(rows: pd.DataFrame) -> str:
     """The source, profile and hardware of some finished runs."""
     source = "This package" if set(rows.get("status", [])) == {"published"} else "Yours"
-    profiles, machines = (dict.fromkeys(rows.get(name, ["unknown"])) for name in ("profile", "hardware"))
+    profiles = dict.fromkeys(rows.get("profile", ["unknown"]))
+    machines = dict.fromkeys(name for used in rows.get("hardware", ["unknown"]) for name in used.split(" + "))
     return f"{source}: profile {', '.join(profiles)}, on {'; '.join(machines)}"
 
 
