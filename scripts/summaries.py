@@ -6,7 +6,7 @@ import pandas as pd
 from cobra.experiments import paper, published
 from cobra.experiments.paper.report import beside_the_paper, coverage, our_runs
 from cobra.experiments.reporting.intervals import changes, interval, with_interval
-from cobra.experiments.reporting.labels import counted, label
+from cobra.experiments.reporting.labels import all_used, counted, label
 from cobra.experiments.reporting.verdicts import verdicts_on
 
 DATASETS = ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"]
@@ -78,7 +78,7 @@ def paper_profile() -> str:
         rows.append(
             [label(name), label(objective), str(len(seeds)), ours(runs, name, objective), theirs(name, objective)]
         )
-    precisions = " and ".join(sorted(set(runs.precision.str.split(" + ", regex=False).explode())))
+    precisions = " and ".join(sorted(all_used(runs, "precision")))
     opening = f"The `paper` profile is the authors' own recipe. These runs of it are DM at IPC 10, in {precisions}."
     return "\n\n".join([opening, markdown(rows), lead_under_paper(runs)])
 

@@ -47,11 +47,16 @@ def dataset_notes(results: pd.DataFrame) -> list[str]:
     return [f"{label(name)}: {note}" for name, note in dict(zip(results.dataset, results.note)).items() if note]
 
 # %% ../../../nbs/lib/experiments/reporting/labels.ipynb #7de2af2d
+def all_used(rows: pd.DataFrame, column: str) -> list[str]:
+    """Each machine or precision in a `column`, once."""
+    entries = rows.get(column, ["unknown"])
+    return list(dict.fromkeys(name for entry in entries for name in re.split(r" \+ |; evaluated on ", entry)))
+
+
 def provenance(rows: pd.DataFrame) -> str:
     """The source, profile and hardware of some finished runs."""
     source = "This package" if set(rows.get("status", [])) == {"published"} else "Yours"
-    profiles = dict.fromkeys(rows.get("profile", ["unknown"]))
-    machines = dict.fromkeys(name for used in rows.get("hardware", ["unknown"]) for name in used.split(" + "))
+    profiles, machines = (all_used(rows, column) for column in ("profile", "hardware"))
     return f"{source}: profile {', '.join(profiles)}, on {'; '.join(machines)}"
 
 
