@@ -61,8 +61,9 @@ def lead_under_paper(runs: pd.DataFrame) -> str:
     for name, rows in runs.groupby("dataset"):
         if len(leads := changes(rows[rows.objective == "cobra"], rows[rows.objective == "fairdd"], "eod")):
             claimed = their_scores(name, "fairdd").eod - their_scores(name, "cobra").eod
+            finding = "COBRA leads FairDD by" if leads.mean() > 0 else "COBRA is not ahead of FairDD: its lead is"
             sentences.append(
-                f"On {label(name)}, COBRA leads FairDD by {with_interval(leads)} points of EOD, "
+                f"On {label(name)}, {finding} {with_interval(leads)} points of EOD, "
                 f"against the paper's {claimed:+.1f}. That rests on {counted(len(leads), 'distillation')} of each"
                 + ("." if np.isfinite(interval(leads)).all() else ", too few for an interval or a verdict.")
             )
