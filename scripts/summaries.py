@@ -138,7 +138,7 @@ def agreement() -> str:
 def compute() -> str:
     runs = published()
     hours = runs[["distill_seconds", "evaluate_seconds"]].sum(axis=None) / 3600
-    machines = ", ".join(sorted({name.partition(",")[0] for name in runs.hardware}))
+    machines = ", ".join(sorted({name.partition(",")[0] for name in all_used(runs, "hardware")}))
     gpu = runs.device.str.contains("cuda").sum()
     return (
         f"The ledger's {counted(len(runs), 'run')} record {hours:.0f} hours, mostly of one core, on: {machines}. "

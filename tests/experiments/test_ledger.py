@@ -218,7 +218,10 @@ def test_a_paper_run_is_shown_whatever_its_precision_and_its_spread_is_labelled(
     assert "|C-FMNIST BG|COBRA|1|70.0 (30.0)|70.6 (33.8)|" in summaries.paper_profile()
 
 
-@pytest.mark.parametrize("used", [["bf16", "fp32"], ["bf16", "bf16 + fp32"], ["fp32", "bf16; evaluated on fp32"]])
+@pytest.mark.parametrize(
+    "used",
+    [["bf16", "fp32"], ["bf16", "bf16 + fp32"], ["fp32 + bf16", "bf16 + fp32"], ["fp32", "bf16; evaluated on fp32"]],
+)
 def test_each_precision_and_machine_is_named_once_though_a_run_was_resumed_on_another(used, monkeypatch):
     runs = [Run("cfmnist-bg", objective=name, profile="paper") for name in ("fairdd", "cobra")]
     rows = frame_of(runs, [{"accuracy": 70.0, "eod": 30.0, "precision": precision} for precision in used])
