@@ -156,6 +156,12 @@ def test_a_cell_with_a_known_fault_is_marked_but_never_the_papers(profile):
     assert marked == [[profile == "fast", False], [False, False]] and ("§" in shown.note) == (profile == "fast")
 
 
+@pytest.mark.parametrize("metrics", [["accuracy"], ["eod"], ["accuracy", "eod"], ["eod", "accuracy"]])
+def test_a_doubt_about_eod_marks_only_the_cells_that_show_it(metrics):
+    results = frame_of([Run("cifar10s", ipc=50, variant="skew=0.6", profile="fast")], [{"status": "not run"}])
+    assert ("§" in table_of(2, "Skew", results, metrics=metrics).grid.COBRA[0]) == ("eod" in metrics)
+
+
 def test_no_fair_set_of_fast_is_much_worse_than_the_real_images_that_it_began_with():
     runs = published().query("profile == 'fast' and variant == '' and overrides == '' and eval_profile == ''")
     scores = runs[runs.encoder.isna()].pivot_table("accuracy", ["backbone", "ipc", "dataset"], "objective")

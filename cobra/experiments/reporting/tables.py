@@ -42,7 +42,7 @@ def _text(cell: _Cell, value: str, std: str) -> str:
     first, *rest = (_number(row, value, std if len(cell) == 1 else None) for row in cell)
     if cell[0].get("same_as_cobra") and value != "paper" and first != "-":
         return "= COBRA"
-    mark = "§" if cell[0].get("in_doubt") and value != "paper" and first != "-" else ""
+    mark = "§" if any(row.get("in_doubt") for row in cell) and value != "paper" and first != "-" else ""
     return (f"{first} ({', '.join(rest)})" if set(rest) - {"-"} else first) + mark
 
 
@@ -144,7 +144,8 @@ def _in_doubt(cells: pd.DataFrame) -> pd.Series:
     spoiled = vanilla & cells.dataset.str.contains("mnist") & backbone.isin(["dm", "cafe", "dc"])
     too_short = cells.objective == "full"
     unknown = (backbone == "mtt") | ((backbone == "dm") & (cells.dataset == "utkface"))
-    unknown |= (cells.objective == "cobra") & cells.variant.str.match("skew=|known=")
+    along_skew = cells.variant.str.startswith("skew=") & (cells.metric != "accuracy")
+    unknown |= (cells.objective == "cobra") & (along_skew | cells.variant.str.startswith("known="))
     return (spoiled | too_short | unknown) & cells.metric.isin(["accuracy", "eod", "eod_mean"])
 
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #69383531
