@@ -39,18 +39,19 @@ from ..support.snapshots import Snapshot
 _FIELDS = [name for name in vars(Recipe()) if name.startswith("eval_")] + ["precision", "compile"]
 _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
     "paper": {"eval_epochs": 50},
-    "fast": {"eval_steps": 1000, "eval_batch": 50},
+    "fast": {"eval_steps": 3000, "eval_batch": 50},
     "fast-v1": {"eval_steps": 1500},
     "best": {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0},
     "best-v1": {"eval_steps": 1500},
 }
 
 
-def real_data_recipe(profile: str, side: int, encoder: str = "") -> Recipe:
-    """How `profile` trains on real images whose shorter side is `side`."""
+def real_data_recipe(profile: str, side: int, encoder: str = "", images: float = math.inf) -> Recipe:
+    """How `profile` trains on that many real `images`, whose shorter side is `side`."""
     if encoder:
         return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)
-    return make_recipe("dm", "vanilla", profile, 10, side, **_ON_REAL_IMAGES.get(profile, {}))
+    recipe = make_recipe("dm", "vanilla", profile, 10, side, **_ON_REAL_IMAGES.get(profile, {}))
+    return recipe.replace(eval_steps=1000) if profile == "fast" and images <= 10_000 else recipe
 
 # %% ../../nbs/lib/evaluation/scoring.ipynb #21f3817b
 def evaluation_recipe(train: Distilled | GroupedImages, profile: str | None, overrides: dict[str, Any]) -> Recipe:
@@ -59,7 +60,7 @@ def evaluation_recipe(train: Distilled | GroupedImages, profile: str | None, ove
         one_of("evaluation setting", name, _FIELDS)
     side = min(train.images.shape[2:])
     if isinstance(train, GroupedImages):
-        recipe = real_data_recipe("fast" if profile is None else profile, side)
+        recipe = real_data_recipe("fast" if profile is None else profile, side, images=len(train))
     elif profile is None:
         recipe = train.recipe
     else:

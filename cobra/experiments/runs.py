@@ -6,6 +6,7 @@
 __all__ = ['FACES', 'Splits', 'Run', 'data_of']
 
 # %% ../../nbs/lib/experiments/runs.ipynb #9326d128
+import math
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
@@ -203,11 +204,11 @@ Splits = tuple[Any, Any]  # two GroupedImages, or two GroupedVectors
 
 # %% ../../nbs/lib/experiments/runs.ipynb #80770bba
 def recipe_of(run: Run) -> Recipe:
-    side = 64 if run.dataset in FACES else 32
+    side, images = 64 if run.dataset in FACES else 32, math.inf
     if "dataset" in run.custom:
-        side = side_of(run.given("dataset")[0])
+        side, images = side_of(run.given("dataset")[0]), len(run.given("dataset")[0])
     if run.ipc is None:
-        return real_data_recipe(run.eval_profile or run.profile, side, encoder_of(run)).replace(**run.overrides)
+        return real_data_recipe(run.eval_profile or run.profile, side, encoder_of(run), images).replace(**run.overrides)
     backbone, objective, network = (
         f"custom:{getattr(run, key).removeprefix('custom:')}" if key in run.custom else getattr(run, key)
         for key in ("backbone", "objective", "network")

@@ -162,6 +162,13 @@ def test_a_doubt_about_eod_marks_only_the_cells_that_show_it(metrics):
     assert ("§" in table_of(2, "Skew", results, metrics=metrics).grid.COBRA[0]) == ("eod" in metrics)
 
 
+@pytest.mark.parametrize(("variant", "marked"), [("skew=0.6", False), ("gap=2", True)])
+def test_the_full_data_is_marked_only_where_it_stays_far_from_the_paper(variant, marked):
+    runs = [Run("cifar10s", objective=name, ipc=50, variant=variant, profile="fast") for name in ("vanilla", "full")]
+    shown = table_of(2, "Sweeps", frame_of(runs, [{"status": "not run"}] * 2))
+    assert ("§" in shown.grid["Full data"][0]) == marked
+
+
 def test_no_fair_set_of_fast_is_much_worse_than_the_real_images_that_it_began_with():
     runs = published().query("profile == 'fast' and variant == '' and overrides == '' and eval_profile == ''")
     scores = runs[runs.encoder.isna()].pivot_table("accuracy", ["backbone", "ipc", "dataset"], "objective")

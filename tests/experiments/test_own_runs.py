@@ -13,8 +13,10 @@ import torch
 from torch import nn
 
 import cobra
+from cobra.evaluation.scoring import evaluation_recipe
 from cobra.experiments import Ablation, Measure, Run, distilled_set, run_all
 from cobra.experiments.reporting.tables import table_of
+from cobra.experiments.runs import recipe_of
 
 SCORES = ["accuracy", "eod"]
 
@@ -124,3 +126,10 @@ def test_an_objective_from_a_cell_runs_in_two_workers_is_killed_and_resumes(tmp_
     resumed, unbroken = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("killed", "unbroken"))
     assert resumed[SCORES].equals(unbroken[SCORES]) and set(resumed.status) == {"done"}
     assert resumed.groupby(["dataset", "objective"]).size().tolist() == [3] * 6 and "mine" in set(resumed.objective)
+
+
+@pytest.mark.parametrize(("images", "steps"), [(400, 1000), (10_000, 1000), (10_001, 3000), (60_000, 3000)])
+def test_fast_trains_longer_on_large_full_data_alone_or_in_a_run(digits, images, steps):
+    train = digits[0].subset(torch.arange(images) % len(digits[0]))
+    alone = evaluation_recipe(train, "fast", {})
+    assert alone.eval_steps == steps and alone == recipe_of(Run((train, digits[1]), objective="full"))

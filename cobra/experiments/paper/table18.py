@@ -33,8 +33,9 @@ def _evenly(labels: Tensor, groups: Tensor, per_class: int, seed: int) -> np.nda
 
 # %% ../../../nbs/table18.ipynb #7bef9d0f
 def real_training(train: GroupedImages, recipe: Recipe) -> Recipe:
-    """How RF and MF train their helper: as the full-data baseline, at the matching network's width."""
-    return evaluation_recipe(train, recipe.profile, {"eval_width": recipe.width})
+    """How RF and MF train their helper: as the full data, at the matching network's width, and briefly under `fast`."""
+    brief = {"eval_steps": 1000} if recipe.profile == "fast" else {}
+    return evaluation_recipe(train, recipe.profile, {"eval_width": recipe.width, **brief})
 
 
 def fair_extractor(train: GroupedImages, recipe: Recipe, seed: int, device: Device) -> Callable[[], nn.Module]:

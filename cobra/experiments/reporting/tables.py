@@ -142,11 +142,11 @@ _MARKS = {
 def _in_doubt(cells: pd.DataFrame) -> pd.Series:
     vanilla, backbone = cells.objective == "vanilla", cells.backbone
     spoiled = vanilla & cells.dataset.str.contains("mnist") & backbone.isin(["dm", "cafe", "dc"])
-    too_short = cells.objective == "full"
     unknown = (backbone == "mtt") | ((backbone == "dm") & (cells.dataset == "utkface"))
     along_skew = cells.variant.str.startswith("skew=") & (cells.metric != "accuracy")
     unknown |= (cells.objective == "cobra") & (along_skew | cells.variant.str.startswith("known="))
-    return (spoiled | too_short | unknown) & cells.metric.isin(["accuracy", "eod", "eod_mean"])
+    unknown |= (cells.objective == "full") & cells.variant.str.startswith(("gap=", "shift="))
+    return (spoiled | unknown) & cells.metric.isin(["accuracy", "eod", "eod_mean"])
 
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #69383531
 def table_of(
