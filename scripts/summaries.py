@@ -29,8 +29,9 @@ def dm_runs(profile: str) -> pd.DataFrame:
 
 
 def ours(runs: pd.DataFrame, dataset: str, objective: str) -> str:
-    rows = runs[(runs.dataset == dataset) & (runs.objective == objective)]
-    return f"{rows.accuracy.mean():.1f} ({rows.eod.mean():.1f})"
+    # Summed as the tables sum them: another order can round a mean such as 76.15 the other way.
+    scores = runs.groupby(["dataset", "objective"])[["accuracy", "eod"]].mean().loc[dataset, objective]
+    return f"{scores.accuracy:.1f} ({scores.eod:.1f})"
 
 
 def their_scores(dataset: str, objective: str) -> pd.Series:

@@ -280,6 +280,14 @@ def test_the_readme_and_the_report_have_the_ledgers_figures():
     assert len((ROOT / "README.md").read_text(encoding="utf-8").split()) <= 900
 
 
+@pytest.mark.parametrize("dataset", ["C-MNIST FG", "C-MNIST BG", "C-FMNIST FG", "C-FMNIST BG", "CIFAR10-S", "UTKFace"])
+def test_the_readme_rounds_as_table_1_does(dataset):
+    readme, table1 = (path.read_text(encoding="utf-8") for path in (ROOT / "README.md", OURS / "fast" / "table1.md"))
+    _, vanilla, _, ours, *_ = re.search(rf"^\|({dataset}\|.*)", readme, re.MULTILINE)[1].split("|")
+    line = re.search(rf"{dataset} \| 10 \| DM \| this package.*", table1)[0]
+    assert vanilla in line and ours in line
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "nbs").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_no_smoke_number_is_committed(path):
     assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
