@@ -46,7 +46,7 @@ _ON_REAL_IMAGES: dict[str, dict[str, Any]] = {
 }
 
 
-def real_data_recipe(profile: str, side: int, encoder: str = "", images: float = math.inf) -> Recipe:
+def real_data_recipe(profile: str, side: int, encoder: str = "", images: int = 0) -> Recipe:
     """How `profile` trains on that many real `images`, whose shorter side is `side`."""
     if encoder:
         return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)

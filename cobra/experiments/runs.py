@@ -6,7 +6,6 @@
 __all__ = ['FACES', 'Splits', 'Run', 'data_of']
 
 # %% ../../nbs/lib/experiments/runs.ipynb #9326d128
-import math
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 
 from cobra.compute.encoders import encoder_name, side_of
 from cobra.compute.networks import NETWORKS
-from cobra.data.benchmarks.catalog import NAMES, load
+from cobra.data.benchmarks.catalog import NAMES, load, side_and_size
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
 from cobra.evaluation.probing import check_classifier
@@ -204,9 +203,10 @@ Splits = tuple[Any, Any]  # two GroupedImages, or two GroupedVectors
 
 # %% ../../nbs/lib/experiments/runs.ipynb #80770bba
 def recipe_of(run: Run) -> Recipe:
-    side, images = 64 if run.dataset in FACES else 32, math.inf
     if "dataset" in run.custom:
         side, images = side_of(run.given("dataset")[0]), len(run.given("dataset")[0])
+    else:
+        side, images = side_and_size(run.dataset)
     if run.ipc is None:
         return real_data_recipe(run.eval_profile or run.profile, side, encoder_of(run), images).replace(**run.overrides)
     backbone, objective, network = (

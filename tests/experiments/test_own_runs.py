@@ -13,10 +13,11 @@ import torch
 from torch import nn
 
 import cobra
-from cobra.evaluation.scoring import evaluation_recipe
+from cobra.evaluation.scoring import evaluation_recipe, real_data_recipe
 from cobra.experiments import Ablation, Measure, Run, distilled_set, run_all
 from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.runs import recipe_of
+from cobra.settings.profiles import PROFILES
 
 SCORES = ["accuracy", "eod"]
 
@@ -133,3 +134,21 @@ def test_fast_trains_longer_on_large_full_data_alone_or_in_a_run(digits, images,
     train = digits[0].subset(torch.arange(images) % len(digits[0]))
     alone = evaluation_recipe(train, "fast", {})
     assert alone.eval_steps == steps and alone == recipe_of(Run((train, digits[1]), objective="full"))
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize(
+    ("name", "side", "images"),
+    [
+        ("cmnist-bg", 32, 60_000),
+        ("cifar10s", 32, 50_000),
+        ("utkface", 64, 20_813),
+        ("bffhq", 64, 19_200),
+        ("pacs-s", 224, 2_000),
+        ("utkface-s", 224, 2_000),
+        ("waterbirds", 224, 4_795),
+    ],
+)
+def test_a_benchmark_by_name_gets_the_recipe_of_its_images(name, side, images, profile):
+    assert recipe_of(Run(name, objective="full", profile=profile)) == real_data_recipe(profile, side, images=images)
+    assert recipe_of(Run(name, profile=profile)) == cobra.Recipe.from_profile(profile, side=side)

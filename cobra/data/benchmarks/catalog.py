@@ -32,6 +32,13 @@ _SIZES = {
 }
 DATASETS = tuple(_SIZES)
 
+# %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #0038bd77
+def side_and_size(name: str) -> tuple[int, int]:
+    """The side of a benchmark's images, and how many it trains on. Adult's recipe needs neither."""
+    if name in _SIZES:
+        return 64 if name in ("utkface", "bffhq") else 32, _SIZES[name][0]
+    return 224, 5_000
+
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #5771dd9d
 NAMES = (*DATASETS, "adult", *PHOTO_SETS)
 _GROUPS = {"utkface": ("race", "gender"), "adult": ("sex", "race")}  # the first is the default
