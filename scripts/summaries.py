@@ -58,17 +58,21 @@ def results() -> str:
 
 
 def lead_under_paper(runs: pd.DataFrame) -> str:
-    sentences = []
+    sentences, pairs = [], []
     for name, rows in runs.groupby("dataset"):
         if len(leads := changes(rows[rows.objective == "cobra"], rows[rows.objective == "fairdd"], "eod")):
             claimed = their_scores(name, "fairdd").eod - their_scores(name, "cobra").eod
             finding = "COBRA leads FairDD by" if leads.mean() > 0 else "COBRA is not ahead of FairDD: its lead is"
             sentences.append(
-                f"On {label(name)}, {finding} {with_interval(leads)} points of EOD, "
-                f"against the paper's {claimed:+.1f}. That rests on {counted(len(leads), 'distillation')} of each"
-                + ("." if np.isfinite(interval(leads)).all() else ", too few for an interval or a verdict.")
+                f"On {label(name)}, {finding} {with_interval(leads)} points of EOD, against the paper's {claimed:+.1f}."
             )
-    return " ".join(sentences) or "No dataset has both FairDD and COBRA, so COBRA's lead is untested under this recipe."
+            pairs.append(leads)
+    if not pairs:
+        return "No dataset has both FairDD and COBRA, so COBRA's lead is untested under this recipe."
+    if not any(np.isfinite(interval(leads)).all() for leads in pairs):
+        most = counted(max(map(len, pairs)), "distillation")
+        sentences.append(f"**Whether the lead reproduces is undecided:** {most} a row is too few for an interval.")
+    return " ".join(sentences)
 
 
 def paper_profile() -> str:

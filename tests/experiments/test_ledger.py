@@ -251,10 +251,12 @@ def test_the_lead_under_paper_needs_a_pair_and_has_an_interval_only_over_distill
 
     assert "untested" in said(fairdd=[40.0])
     one = said(fairdd=[40.0], cobra=[33.0])
-    assert "by +7.0 points of EOD, against the paper's +10.9" in one and "too few" in one
+    assert "by +7.0 points of EOD, against the paper's +10.9" in one
+    assert "undecided:** 1 distillation a row" in one
     assert "not ahead of FairDD: its lead is -3.0 points" in said(fairdd=[40.0], cobra=[43.0])
     low, high = stats.ttest_1samp([7, 4, 9], 0).confidence_interval()
-    assert f"+6.7 ({low:+.1f} to {high:+.1f})" in said(fairdd=[40.0, 41.0, 42.0], cobra=[33.0, 37.0, 33.0])
+    three = said(fairdd=[40.0, 41.0, 42.0], cobra=[33.0, 37.0, 33.0])
+    assert f"+6.7 ({low:+.1f} to {high:+.1f})" in three and "too few" not in three
 
 
 def test_git_ignores_what_a_users_run_writes():
