@@ -20,7 +20,8 @@ def done(runs):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_cell_has_its_metrics_in_the_order_of_the_note(seed):
-    cells = cells_of(1, done([Run("cifar10s", objective=name, profile="paper") for name in ("vanilla", "cobra")]))
+    # No smoke run is ever published, so these made-up scores get no mark for differing from the ledger.
+    cells = cells_of(1, done([Run("cifar10s", objective=name, profile="smoke") for name in ("vanilla", "cobra")]))
     cells = cells[cells.value.notna()].sample(3, random_state=seed)  # shuffled, and one metric is missing
     table = tabled("A table", cells, ["dataset"], ["objective"], "")
     first, second = sorted(SCORES, key=lambda metric: table.note.index(label(metric)))
