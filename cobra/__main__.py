@@ -9,16 +9,18 @@ __all__ = []
 import argparse
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
+import pandas as pd
 
 from cobra import DistilledVectors, GroupedImages, GroupedVectors, compare
 from cobra.experiments import paper
 from cobra.experiments.experiment import Experiment
+from cobra.experiments.paper.queue import run_queue
 from cobra.experiments.paper_table import PARAMETERS
 from cobra.experiments.parameters import as_list
 from cobra.support.deadline import seconds_of
@@ -53,14 +55,28 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     _add_options(parser, ["objectives", "ipc", "runs", "budget", "profile", "device", "store", "out_dir", "cluster"])
 
 
+def _add_cells(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--archive", help="the file for `make ledger` (cells.tar.gz)")
+    parser.add_argument("--profile", help="paper, or smoke to rehearse")
+    _add_options(parser, ["budget", "device", "data_root", "store"])
+
+
+def _version() -> str:
+    try:
+        return metadata.version("cobra-distill")
+    except metadata.PackageNotFoundError:
+        return "from a source tree that is not installed"
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("cobra-distill", description="Fair dataset distillation.")
     parser.epilog = "Exit status: 0 done, 1 a run failed, 2 bad input, 3 the budget ended first, 130 Ctrl-C."
-    parser.add_argument("--version", action="version", version=f"cobra-distill {version('cobra-distill')}")
+    parser.add_argument("--version", action="version", version=f"cobra-distill {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_compare(commands.add_parser("compare", help="Compare small sets of your own data", allow_abbrev=False))
     for name, table in paper.tables().items():
         _add_options(commands.add_parser(name, help=table.title, allow_abbrev=False), table.takes)
+    _add_cells(commands.add_parser("cells", help="Run the paper's cells that our ledger lacks", allow_abbrev=False))
     _add_options(commands.add_parser("check-device", help="Compare a GPU with the CPU"), ["device", "profile"])
     return parser
 
@@ -96,6 +112,14 @@ def _arrays(source: Path) -> list[np.ndarray]:
         raise ValueError(f"Cannot read {source} ({error}). Write it with {wanted}.") from None
 
 
+def _exit_status(runs: pd.DataFrame) -> int:
+    if (runs.status == "failed").any():
+        return 1
+    if (runs.status == "not run").any():
+        return 3
+    return 0
+
+
 def _compare(source: Path, test: Path | None = None, out_dir: str = "comparison", **given: Any) -> int:
     given |= {name: as_list(name, given[name]) for name in ("objectives", "ipc") if name in given}
     reading: dict[str, Any] = {name: given.pop(name) for name in _READING if name in given}
@@ -113,7 +137,7 @@ def _compare(source: Path, test: Path | None = None, out_dir: str = "comparison"
             written.append(written[-1].with_suffix(".csv"))
             small.to_csv(written[-1])
     print(f"\n{study}\n\nWrote", *written, sep="\n  ")
-    return 1 if "failed" in set(study.runs.status) else 3 if "not run" in set(study.runs.status) else 0
+    return _exit_status(study.runs)
 
 
 def _finish(experiment: Experiment) -> int:
@@ -132,6 +156,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command == "compare":
             return _compare(**given)
+        if command == "cells":
+            return _exit_status(run_queue(**given))
         if command == "check-device":
             from cobra.experiments.check_device import check_device
 

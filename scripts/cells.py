@@ -6,10 +6,12 @@ Timings are left out, since they need an idle machine. Run Tables 14 and 15 them
 import argparse
 from dataclasses import replace
 
-from ledger import is_published, publish
+from ledger import publish
 
 from cobra.experiments import Run, run_all
+from cobra.experiments.paper.queue import queue
 from cobra.experiments.paper.report import cells_in, paper_cells
+from cobra.experiments.reporting.ledger import is_published
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder
 
@@ -30,16 +32,6 @@ def fast_runs() -> list[Run]:
     return list(dict.fromkeys([*first, *dm, *others, *sorted(main, key=lambda run: run.ipc or 0), *seeds]))
 
 
-def paper_runs() -> list[Run]:
-    """DM at IPC 10 as the authors run it, a pair at a time. Each profile's set gets the other's evaluation too."""
-    base, runs = Run("cfmnist-bg", profile="paper", overrides={"precision": "auto"}, eval_runs=5), []
-    for dataset in ("cfmnist-bg", "cifar10s"):
-        pair = [replace(base, dataset=dataset, objective=objective) for objective in ("fairdd", "cobra")]
-        runs += [*pair, *(replace(run, eval_profile="fast") for run in pair)]
-        runs.append(Run(dataset, eval_profile="paper", eval_runs=5))
-    return runs + [replace(base, dataset=dataset, objective="vanilla") for dataset in ("cfmnist-bg", "cifar10s")]
-
-
 def run_cells(runs: list[Run], store: Folder, budget: Budget = None) -> None:
     lacking = [run for run in runs if not is_published(run)]
     run_all(lacking, store, skip_missing=True, budget=budget, reorder=False, on_change=lambda _: publish(store))
@@ -52,4 +44,4 @@ if __name__ == "__main__":
     parser.add_argument("--profile", choices=["auto", "fast", "paper"], default="auto", help="auto is fast")
     parser.add_argument("--budget")
     given = parser.parse_args()
-    run_cells(paper_runs() if given.profile == "paper" else fast_runs(), given.store, given.budget)
+    run_cells(queue() if given.profile == "paper" else fast_runs(), given.store, given.budget)

@@ -1,15 +1,18 @@
 """Add a store's finished runs to the ledger: `make ledger`.
 
 A run may enter if a commit of this clone made it, and its recipe is still the profile's. The store may come from any
-machine. A run that is already there is never replaced, so nobody can pick the luckier of two.
+machine, also as the archive of `python -m cobra cells`. A run that is already there is never replaced, so
+nobody can pick the luckier of two.
 """
 
 import argparse
 import subprocess
+import tarfile
 from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,16 +21,16 @@ from PIL import Image
 
 from cobra import Distilled
 from cobra.experiments import Run, published
-from cobra.experiments.identity import config_key, is_current, recipe_hash
+from cobra.experiments.identity import is_current, recipe_hash
 from cobra.experiments.reporting import ledger
 from cobra.experiments.reporting.exhibits import exhibit_path
 from cobra.experiments.rows import frame_of, runs_of
-from cobra.experiments.running.runner import finished_in
 from cobra.experiments.running.store import Store
 from cobra.support.digests import source_hash
 from cobra.support.files import Folder, atomic
 
 ROOT = Path(__file__).parents[1]
+REHEARSAL = "smoke"  # the profile whose numbers mean nothing
 
 
 def git(*words: str) -> list[str]:
@@ -53,10 +56,6 @@ def stale(rows: pd.DataFrame) -> list[Run]:
     return [run for run, made_with in zip(runs_of(rows), rows.recipe_hash) if recipe_hash(run) != made_with]
 
 
-def is_published(run: Run) -> bool:
-    return run.seed in set(published().seed[ledger.rows_by_config(ledger.PUBLISHED).get(config_key(run), [])])
-
-
 def refusal(result: Mapping[str, Any]) -> str:
     """Why a store's `result` may not enter the ledger, or "" if it may."""
     origin = result.get("origin", {})
@@ -64,9 +63,9 @@ def refusal(result: Mapping[str, Any]) -> str:
         return "not made by committed code"
     if not is_current(origin):
         return "made with another recipe"
-    if (run := Run(**origin["run"])).profile == "smoke":
-        return "made under smoke"
-    return "there already" if is_published(run) else ""
+    if (run := Run(**origin["run"])).profile == REHEARSAL:
+        return f"made under {REHEARSAL}"
+    return "there already" if ledger.is_published(run) else ""
 
 
 def write_images(path: Path, small: Distilled) -> None:
@@ -96,15 +95,24 @@ def add(result: Mapping[str, Any], store: Store) -> None:
 def publish(folder: Folder) -> Counter[str]:
     """Add the finished runs of a store, with their exhibits. Counts what became of them."""
     store, fates = Store(Path(folder).absolute()), Counter[str]()
-    for result in sorted(finished_in(store), key=lambda result: result["finished"]):
+    for result in sorted(store.results().values(), key=lambda result: result["finished"]):
         fates[(reason := refusal(result)) or "added"] += 1
         if not reason:
             add(result, store)
     return fates
 
 
+def publish_archive(path: Path) -> Counter[str]:
+    with TemporaryDirectory() as folder, tarfile.open(path) as archive:
+        archive.extractall(folder, filter="data")  # which keeps a stranger's files inside the folder
+        return publish(folder)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("store")
-    counts = publish(parser.parse_args().store)
+    parser.add_argument("store", type=Path)
+    source = parser.parse_args().store
+    if not source.exists():
+        parser.error(f"there is no store or archive at {source}")
+    counts = publish(source) if source.is_dir() else publish_archive(source)
     print(", ".join(f"{count} {fate}" for fate, count in counts.items()) or "No finished run.")

@@ -3,6 +3,7 @@
 They take the GPU's path through cobra and through PyTorch's Python, autograd and autocast, and keep a GPU's rules: no
 operation mixes devices, the generator is its own, memory can run out, and Apple's has no float64. Unlike PyTorch's
 FakeTensor they hold values, so a result can be compared with the CPU's. They run none of a GPU's own kernels.
+A graph is recorded and replayed as on CUDA, and refuses what would need the host.
 """
 
 import ctypes
@@ -17,7 +18,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch._dynamo  # optimisers load it, and it must not learn of the fake
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")
@@ -69,8 +70,41 @@ def mapped(change, value):
     return change(value) if isinstance(value, torch.Tensor) else value
 
 
+def tensors_in(value):
+    found = []
+    mapped(found.append, value)
+    return found
+
+
 def on_cpu(tensor):
     return getattr(tensor, "on_cpu", tensor)
+
+
+class FakeGraph:
+    """Like a CUDA graph, it repeats the recorded operations on the recorded memory, and runs none of their Python."""
+
+    def __init__(self):
+        self.operations = []
+
+    def record(self, operation, args, kwargs, result):
+        if not operation.is_view and torch.Tag.inplace_view not in operation.tags:
+            args, result = mapped(self._frozen, (args, result))
+            self.operations.append(
+                (operation, args, {key: mapped(self._frozen, kwargs[key]) for key in kwargs}, result)
+            )
+
+    @staticmethod
+    def _frozen(tensor):
+        """The same memory, with today's shape."""
+        return torch.empty(0, dtype=tensor.dtype).set_(tensor.detach())
+
+    def replay(self):
+        with _disable_current_modes(), torch.no_grad():
+            for operation, args, kwargs, recorded in self.operations:
+                result = operation(*args, **kwargs)
+                for old, new in zip(tensors_in(recorded), tensors_in(result)):
+                    if old.data_ptr() != new.data_ptr():
+                        old.copy_(new)
 
 
 class FakeGpu(TorchDispatchMode):
@@ -79,10 +113,11 @@ class FakeGpu(TorchDispatchMode):
         self.device, self.generator, self.operations = torch.device(kind, 0), torch.Generator(), set()
         self.free, self.largest = 16 << 30, 16 << 30  # bytes that it reports, and that one result may take
         self.capability = (8, 0)
+        self.recording, self.graphs = None, []
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs, tensors = dict(kwargs or {}), []
-        mapped(tensors.append, [*args, *kwargs.values()])
+        kwargs = dict(kwargs or {})
+        tensors = tensors_in([*args, *kwargs.values()])
         reads_gpu = any(isinstance(tensor, OnGpu) for tensor in tensors)
         writes_gpu = kwargs["device"].type == self.device.type if kwargs.get("device") else reads_gpu
         if not reads_gpu and not writes_gpu:
@@ -93,7 +128,11 @@ class FakeGpu(TorchDispatchMode):
         if kwargs.get("device"):
             kwargs["device"] = CPU
         with self._own_generator() if torch.Tag.nondeterministic_seeded in operation.tags else nullcontext():
-            result = operation(*mapped(on_cpu, args), **{name: mapped(on_cpu, kwargs[name]) for name in kwargs})
+            values, options = mapped(on_cpu, args), {name: mapped(on_cpu, kwargs[name]) for name in kwargs}
+            result = operation(*values, **options)
+        if self.recording:
+            self._check_recordable(operation, tensors, writes_gpu)
+            self.recording.record(operation, values, options, result)
         if torch.Tag.inplace_view in operation.tags:
             args[0].data = OnGpu(result, self.device)
         if operation._schema.is_mutable:
@@ -106,6 +145,22 @@ class FakeGpu(TorchDispatchMode):
         written = operation._schema.is_mutable and not isinstance(tensors[0], OnGpu)
         if written or any(tensor.ndim for tensor in strays):  # a number may stay on the CPU
             raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
+
+    def _check_recordable(self, operation, tensors, writes_gpu):
+        copies = operation in (aten.copy_.default, aten._to_copy.default)
+        if copies and not (writes_gpu and all(isinstance(tensor, OnGpu) for tensor in tensors)):
+            raise RuntimeError("A graph cannot hold a copy from or to the host.")
+        if operation is aten._local_scalar_dense.default or torch.Tag.nondeterministic_seeded in operation.tags:
+            raise RuntimeError(f"A graph cannot hold {operation}.")
+
+    @contextmanager
+    def _record(self, graph, **_):
+        self.recording = graph
+        self.graphs.append(graph)
+        try:
+            yield
+        finally:
+            self.recording = None
 
     def _place(self, operation, values):
         if values.dtype == torch.float64 and self.device.type == "mps":
@@ -142,7 +197,10 @@ class FakeGpu(TorchDispatchMode):
             "get_device_capability": lambda *_: self.capability,
             "get_arch_list": lambda: ["sm_75", "sm_80", "sm_90", "compute_90"],
             "is_bf16_supported": lambda *_: True,
-            "is_current_stream_capturing": lambda: False,
+            "is_current_stream_capturing": lambda: self.recording is not None,
+            "CUDAGraph": FakeGraph,
+            "graph": self._record,
+            "stream": nullcontext,
             "mem_get_info": lambda *_: (self.free, 80 << 30),
             "memory_reserved": lambda *_: 0,
             "memory_allocated": lambda *_: 0,
@@ -224,6 +282,7 @@ def fake_gpu(kind="cuda"):
         patch.setattr("torch.Tensor.pin_memory", lambda tensor: tensor)
         patch.setattr(import_module("torch.optim.optimizer"), "_foreach_supported_types", [OnGpu])
         patch.setattr("cobra.compute.kernels._compiled", lambda formula, *_: formula)  # see test_triton.py
+        patch.setattr("cobra.compute.graphs._recording_stream", lambda device: None)
         stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
         torch._C._set_only_lift_cpu_tensors(True)  # or `torch.tensor` would copy to the device unseen
         stack.enter_context(without_a_driver(kind))

@@ -6,14 +6,13 @@
 __all__ = ['FeatureAlignment']
 
 # %% ../../nbs/lib/backbones/cafe.ipynb #1f421b1c
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .matching import Batch, MeanMatching, RealMeans
+from .batches import Batch
+from .matching import MeanMatching, RealMeans
 from ..compute.networks import layer_features
-from ..compute.runtime import send
 
 # %% ../../nbs/lib/backbones/cafe.ipynb #93b09a42
 def _flat(feature: Tensor) -> Tensor:
@@ -31,13 +30,15 @@ class FeatureAlignment(MeanMatching):
         batch.embeddings = features[-1].detach() if self.recipe.discrimination else None
         return [batch.sum_rows(feature)[:, None] for feature in features]
 
-    def loss(self, real: RealMeans, batch: Batch, synthetic: Tensor, classes: slice) -> Tensor:
-        alignment = super().loss(real, batch, synthetic, classes)
+    def loss(self, real: RealMeans, synthetic: Tensor, classes: slice) -> Tensor:
+        alignment = super().loss(real, synthetic, classes)
         if not self.recipe.discrimination:
             return alignment
-        embeddings, device = torch.cat(real.measured().embeddings).float(), synthetic.device
-        errors = F.cross_entropy(embeddings @ synthetic[:, -embeddings.shape[1] :].T, batch.labels, reduction="none")
-        evenly = errors * batch.weights * real.uniform.flatten()[send(batch.rows, device)]
-        labels = batch.rows // self.real.groups
-        class_sizes = send(np.bincount(labels)[labels].astype(float), device)
-        return alignment + self.recipe.discrimination * evenly @ class_sizes
+        batch = real.batch
+        embeddings = torch.cat(real.measured().embeddings).float()  # [N, e]
+        class_means = synthetic[:, -embeddings.shape[1] :]  # [C, e]
+        errors = F.cross_entropy(embeddings @ class_means.T, batch.labels, reduction="none")
+        evenly = errors * batch.weights * real.uniform.flatten()[batch.cells]
+        is_drawn = (batch.weights > 0).float()  # and not padding
+        class_sizes = synthetic.new_zeros(len(synthetic)).index_add_(0, batch.labels, is_drawn)
+        return alignment + self.recipe.discrimination * evenly @ class_sizes[batch.labels]

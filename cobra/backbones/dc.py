@@ -17,7 +17,9 @@ from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
 from torch.nn.grad import conv2d_weight
 
-from .matching import Batch, MeanMatching, RealMeans, Sums
+from .batches import Batch
+from .matching import MeanMatching
+from ..compute.augment import Augmentation
 from ..compute.convolution import Convolution, KernelGradient
 from ..compute.internals import padding_of
 from ..compute.runtime import Runtime, send
@@ -47,7 +49,8 @@ def _weight_gradients(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tens
     return gradients.movedim(1, -1).unflatten(0, (rows, -1))
 
 # %% ../../nbs/lib/backbones/dc.ipynb #c9d9c3b8
-def _gradients_by_row(network: nn.Module, batch: Batch, runtime: Runtime) -> list[Tensor]:
+def _gradients_by_row(network: nn.Module, batch: Batch, runtime: Runtime, grouped: bool) -> list[Tensor]:
+    """With `grouped`, neighbouring rows of one size share a grouped convolution."""
     differentiable, calls = batch.images.requires_grad, []
 
     def note(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -67,7 +70,7 @@ def _gradients_by_row(network: nn.Module, batch: Batch, runtime: Runtime) -> lis
     errors = torch.autograd.grad(loss, [edge for *_, edge in calls], create_graph=differentiable)
 
     sizes = np.bincount(batch.rows).tolist()
-    runs = [list(same) for _, same in groupby(sizes)] if runtime.batched else [[size] for size in sizes]
+    runs = [list(same) for _, same in groupby(sizes)] if grouped else [[size] for size in sizes]
     lengths = [sum(run) for run in runs]
     sums: dict[nn.Module, Tensor] = {}
     with torch.set_grad_enabled(differentiable):
@@ -87,7 +90,7 @@ def _evened(batch: Batch) -> tuple[Batch, np.ndarray]:
     rows, places = order.repeat(padded[order]), np.concatenate([np.arange(size) for size in padded[order]])
     source, moved_to = send((sizes.cumsum() - sizes)[rows] + places % sizes[rows], device), np.argsort(order)
     weights = batch.weights[source] * send(places < sizes[rows], device)
-    return Batch(batch.images[source], batch.labels[source], weights, moved_to[rows]), moved_to
+    return Batch.of(batch.images[source], batch.labels[source], weights, moved_to[rows]), moved_to
 
 # %% ../../nbs/lib/backbones/dc.ipynb #9d518307
 class GradientMatching(MeanMatching):
@@ -95,28 +98,28 @@ class GradientMatching(MeanMatching):
     def passes(recipe: Recipe) -> float:
         return 3 * MeanMatching.passes(recipe)
 
-    def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def in_blocks(
+        self, network: nn.Module, views: Batch, augmentations: list[Augmentation], rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
         length = sum(weight.numel() for weight in network.parameters())
         blocks = self.blocks(length * max(self.real.groups, 4 if self.runtime.batched else 32))
         if len(blocks) == 1 or type(self).match is not MeanMatching.match:  # a subclass's may compare classes
-            return super().gradient(network, images, rng)
-        network.eval().requires_grad_(False)
-        images, total, gradients = images.detach().requires_grad_(), images.new_zeros(()), []
-        whole, augmentations = self.draw_synthetic(images, rng)
+            return super().in_blocks(network, views, augmentations, rng)
+        total = views.images.new_zeros(())
+        gradients = []
         for classes in blocks:
-            _, block = whole.part(slice(*np.searchsorted(whole.rows, [classes.start, classes.stop])))
+            _, block = views.part(slice(*np.searchsorted(views.rows, [classes.start, classes.stop])))
             block.images.requires_grad_()
-            synthetic = Sums(self, network, block, classes.stop - classes.start)
-            batch, shares = self.draw_real(classes, augmentations, rng)
-            real = RealMeans(self, network, batch, shares)
-            loss = self.loss(real, batch, synthetic.values.requires_grad_(), slice(None))
-            loss.backward()
-            total += loss.detach()
-            gradients.append(synthetic.backward())
-        return total, torch.autograd.grad(whole.images, images, torch.cat(gradients))[0]
+            loss, gradient = self.compare(network, block, self.draw_real(classes, augmentations, rng))
+            total += loss
+            gradients.append(gradient)
+        return total, torch.cat(gradients)
 
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
-        if not self.runtime.batched or np.count_nonzero(np.diff(np.bincount(batch.rows))) < 3:  # few sizes already
-            return _gradients_by_row(network, batch, self.runtime)
+        if not self.runtime.batched or self.uses_graphs(network):  # where a launch costs nothing, copies cost more
+            return _gradients_by_row(network, batch, self.runtime, grouped=False)
+        if np.count_nonzero(np.diff(np.bincount(batch.rows))) < 3:  # few sizes already
+            return _gradients_by_row(network, batch, self.runtime, grouped=True)
         evened, moved_to = _evened(batch)
-        return [part[send(moved_to, part.device)] for part in _gradients_by_row(network, evened, self.runtime)]
+        parts = _gradients_by_row(network, evened, self.runtime, grouped=True)
+        return [part[send(moved_to, part.device)] for part in parts]

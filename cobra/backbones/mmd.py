@@ -14,7 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .base import Part, distance
-from .matching import Batch, DistributionMatching
+from .batches import Batch
+from .matching import DistributionMatching
 from ..compute.augment import Augmentation, draw_augmentation
 from ..compute.runtime import send
 from ..method.medians import precise
@@ -73,7 +74,10 @@ class KernelMatching(DistributionMatching):
         return [draw_augmentation(rng)] * len(self.real.counts)
 
     def batch_of(self, images: Tensor, labels: np.ndarray) -> Batch:
-        return Batch(images, send(labels, images.device), images.new_ones(len(images)), np.arange(len(images)))
+        return Batch.of(images, send(labels, images.device), images.new_ones(len(images)), np.arange(len(images)))
+
+    def uses_graphs(self, network: nn.Module) -> bool:
+        return False  # `match` draws between its computations, and solves linear systems
 
     def match(
         self, network: nn.Module, synthetic: Tensor, augmentations: list[Augmentation], rng: np.random.Generator
@@ -100,11 +104,11 @@ class KernelMatching(DistributionMatching):
         """Real embeddings, padded to one length; the weights that average each group; and the groups' shares."""
         runtime, embeddings, drawn, shares = self.runtime, [], [], []
         for classes in self.blocks(0) if runtime.batched else [slice(y, y + 1) for y in range(len(augmentations))]:
-            batch, share = self.draw_real(classes, augmentations, rng)
+            batch = self.draw_real(classes, augmentations, rng)
             with runtime.autocast():
                 embeddings += [self.features(network, x).float() for x in batch.images.split(runtime.chunk)]
-            drawn.append(np.bincount(batch.rows, minlength=share.numel()).reshape(share.shape))
-            shares.append(share)
+            drawn.append(batch.sizes)
+            shares.append(batch.shares)
         sizes = np.concatenate(drawn)[..., None]  # [C, G, 1]
         totals, ends = sizes.sum(1), sizes.cumsum(1)
         places = np.arange(totals.max())

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -111,3 +112,27 @@ def seeded(device: torch.device, rng: np.random.Generator) -> Iterator[np.random
         no_autocast = torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
         with torch.inference_mode(False), torch.enable_grad(), no_autocast:
             yield rng
+
+# %% ../../nbs/lib/compute/gpus.ipynb #bb05c7c8
+class Fp32Settings(NamedTuple):
+    """How a GPU computes in fp32. Each is "tf32", or else "ieee" or "none", which both mean full fp32."""
+
+    convolutions: str
+    products: str
+
+    @staticmethod
+    def current() -> "Fp32Settings":
+        return Fp32Settings(*(backend.fp32_precision for backend in _FP32_BACKENDS))
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put these settings in force for a block."""
+        with ExitStack() as undo:
+            for backend, before, wanted in zip(_FP32_BACKENDS, self.current(), self):
+                if wanted != before:
+                    undo.callback(setattr, backend, "fp32_precision", before)
+                    backend.fp32_precision = wanted
+            yield
+
+
+_FP32_BACKENDS = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)  # type: ignore[attr-defined]

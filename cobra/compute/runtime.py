@@ -162,6 +162,15 @@ def _pick_dtype(precision: str, device: torch.device) -> torch.dtype:
         say_once("this processor has no bf16, so networks run in fp32, at about half the speed.")
     return torch.float32
 
+# %% ../../nbs/lib/compute/runtime.ipynb #ebeb9842
+def arithmetic_of(precision: str, device: torch.device) -> str:
+    """What really runs when a recipe asks for `precision`: "bf16", "tf32" or "fp32"."""
+    nominal = precision_of(precision, device)
+    has_tf32 = device.type == "cuda" and has_bf16(device)
+    if nominal == "fp32" and has_tf32 and "tf32" in gpus.Fp32Settings.current():
+        return "tf32"
+    return nominal
+
 # %% ../../nbs/lib/compute/runtime.ipynb #14a93ea9
 _CPU_CHUNK_BYTES = 7 << 20  # for each of up to four threads
 ITERATION_STREAM, EVALUATION_STREAM, TEACHER_STREAM = 1, 2, 3  # keys for `Runtime.seeded`, after the seed
@@ -187,11 +196,17 @@ class Runtime:
     width: int
     halvings: int = field(default=0, compare=False)  # how often memory has run out
     frozen: frozenset[str] = frozenset()  # the entries of the network's state that never change
+    use_graphs: bool = field(default=True, compare=False)  # a measurement may turn them off
 
     @property
     def batched(self) -> bool:
         """Whether few large operations beat many small ones, as they do where each is a launch."""
         return self.device.type != "cpu"
+
+    @property
+    def allows_graphs(self) -> bool:
+        """Whether steps may be recorded as CUDA graphs. A user's network may do what no graph can hold."""
+        return self.use_graphs and self.device.type == "cuda" and isinstance(self.network, str) and self.halvings == 0
 
     @property
     def values_per_image(self) -> int:

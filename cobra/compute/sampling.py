@@ -59,11 +59,16 @@ class RealImages:
     def fetch(self, indices: np.ndarray) -> Tensor:
         return self.normalize(self.images.index_select(0, send(indices, self.device)))
 
+    def even_sizes(self, label: int, size: int) -> np.ndarray:
+        """How many images each group gives to a batch of `size` from one class. Each that has any gives one or more."""
+        counts = self.counts[label]
+        return np.minimum(counts, max(1, size // int(np.count_nonzero(counts))))
+
     def draw(self, label: int, size: int, by_group: bool, rng: np.random.Generator) -> list[np.ndarray]:
         """Up to `size` different images of one class, as indices for each group. By group, each gets at least one."""
         counts = self.counts[label]
         if by_group:
-            sizes = np.minimum(counts, max(1, size // int(np.count_nonzero(counts))))
+            sizes = self.even_sizes(label, size)
         else:
             sizes = rng.multivariate_hypergeometric(counts, min(size, counts.sum()))
         return [rng.choice(self.cell(label, group), n, replace=False) for group, n in enumerate(sizes)]

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .augment import draw_augmentation
+from .graphs import Graphs
 from .internals import batch_norms
 from .networks import frozen_layers
 from .optimizers import Sgd, muon_for
@@ -87,6 +88,7 @@ class Trainer:
         self.weights = [weight for weight in self.network.parameters() if weight.requires_grad]
         self.frozen = frozen_layers(self.network)
         self.batch_norms = [layer for layer in batch_norms(self.network) if layer not in self.frozen]
+        self.graphs = Graphs(self.runtime)
 
     @cached_property
     def optimizers(self) -> list[Optimizer]:
@@ -107,22 +109,26 @@ class Trainer:
     def step(self, images: Tensor, labels: Tensor, rate: float) -> None:
         for layer in self.batch_norms:
             layer.train(len(images) > 1)
-        self.runtime.retry(partial(self._backward, images, labels))
+        gradients = self.runtime.retry(partial(self.graphs.call, self.gradients, images, labels))
+        for weight, gradient in zip(self.weights, gradients):
+            weight.grad = gradient
         for optimizer in self.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = rate * group["scale"]
             update = optimizer.update if isinstance(optimizer, Sgd) else optimizer.step
             update()
 
-    def _backward(self, images: Tensor, labels: Tensor) -> None:
+    def gradients(self, images: Tensor, labels: Tensor) -> list[Tensor | None]:
+        """The gradient of the batch's mean loss for each of `weights`."""
         for weight in self.weights:
             weight.grad = None
-        count = 1 if self.batch_norms else ceil_div(len(images), self.runtime.chunk)
-        for x, y in zip(images.chunk(count), labels.chunk(count)) if count > 1 else [(images, labels)]:
+        chunks = 1 if self.batch_norms else ceil_div(len(images), self.runtime.chunk)
+        for x, y in zip(images.chunk(chunks), labels.chunk(chunks)):
             with self.runtime.autocast():
                 logits = self.network(x)
             loss = F.cross_entropy(logits.float(), y, reduction="sum", label_smoothing=self.label_smoothing)
             loss.backward(torch.full_like(loss, 1 / len(images)))
+        return [weight.grad for weight in self.weights]
 
 # %% ../../nbs/lib/compute/training.ipynb #c594d963
 def _state(trainer: Trainer, done: int) -> dict[str, Any]:

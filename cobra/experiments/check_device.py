@@ -6,22 +6,25 @@
 __all__ = []
 
 # %% ../../nbs/check_device.ipynb #4d3675c6
+import math
 import os
 import platform
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
 
-import pandas as pd
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cobra.compute.gpus import synchronize
-from cobra.compute.runtime import Device, Runtime, hardware, pick_device, precision_of
+from cobra.compute.gpus import Fp32Settings, synchronize
+from cobra.compute.runtime import Device, Runtime, arithmetic_of, hardware, pick_device, precision_of
+from cobra.compute.training import Trainer, shuffled
 from cobra.data.benchmarks.catalog import load
 from cobra.data.grouped import GroupedImages
 from cobra.distillation.api import distill
@@ -46,26 +49,45 @@ def _relative(found: Tensor, reference: Tensor) -> float:
     return float((found.cpu() - reference).norm() / reference.norm())
 
 
-def _after_one_step(train: GroupedImages, method: str, device: Device, profile: str = "fast", **settings: Any) -> Any:
-    profile, backbone = ("best", "dm") if method == "best" else (profile, method)
-    short: dict[str, Any] = {
-        "experts": 1,
-        "start_epochs": 1,
-        "expert_steps": 2,
-        "expert_batch": 32,
-        "outer_steps": 1,
-        "warmup_epochs": 0,
-    }
-    recipe = Recipe.from_profile(profile, backbone=backbone, **short | settings)
-    (run := Distillation(train, recipe, OBJECTIVES["cobra"], "convnet", 0, device)).iterate()
-    return run
+def _short_run(
+    train: GroupedImages, method: str, device: Device, profile: str = "fast", objective: str = "cobra", **settings: Any
+) -> Distillation:
+    """A run of a backbone, or of the profile `best`, whose iteration is one pixel step."""
+    backbone = method
+    if method == "best":
+        profile = "best"
+        backbone = "dm"
+    one_step = {"outer_steps": 1, "warmup_epochs": 0}
+    one_expert = {"experts": 1, "start_epochs": 1, "expert_steps": 2, "expert_batch": 32}
+    recipe = Recipe.from_profile(profile, backbone=backbone, objective=objective)
+    recipe = recipe.replace(**one_step | one_expert | settings)
+    return Distillation(train, recipe, OBJECTIVES[objective], "convnet", 0, device)
+
+
+def _pixel_gradient(run: Distillation, steps: int = 1) -> Tensor:
+    for _ in range(steps):
+        run.iterate()
+    assert run.pixels.grad is not None
+    return run.pixels.grad.cpu()
+
+
+def _tiny(smoke: bool) -> dict[str, Any]:
+    """Settings for a quick step. It has no teacher, whose Muon would magnify the rounding."""
+    return {"ipc": 1, "width": 4 if smoke else 32, "real_batch": 10, "student_steps": 2, "teachers": 0}
 
 
 def _step_difference(train: GroupedImages, method: str, device: Device, precision: str, smoke: bool) -> float:
-    small: dict[str, Any] = {"ipc": 1, "width": 4 if smoke else 32, "real_batch": 10, "student_steps": 2}
-    step = partial(_after_one_step, train, method, teachers=0, **small)  # a teacher's Muon would magnify the rounding
-    reference = step(device="cpu", precision="fp32", compile=False)
-    return _relative(step(device=device, precision=precision, compile=not smoke).pixels.grad, reference.pixels.grad)
+    plain = _short_run(train, method, "cpu", precision="fp32", compile=False, **_tiny(smoke))
+    tested = _short_run(train, method, device, precision=precision, compile=not smoke, **_tiny(smoke))
+    return _relative(_pixel_gradient(tested), _pixel_gradient(plain))
+
+# %% ../../nbs/check_device.ipynb #352c6eff
+def _graph_difference(train: GroupedImages, backbone: str, objective: str, device: Device, smoke: bool) -> float:
+    settings = {"iterations": 8, "lr": 1e-12, "warmup_epochs": 2, "inner_optimizer": "sgd", "sampling": "class"}
+    settings |= _tiny(smoke) | {"precision": "fp32", "compile": not smoke}
+    eager, replayed = (_short_run(train, backbone, device, "fast", objective, **settings) for _ in range(2))
+    eager.runtime.use_graphs = False
+    return _relative(_pixel_gradient(replayed, steps=8), _pixel_gradient(eager, steps=8))
 
 # %% ../../nbs/check_device.ipynb #b7685c9e
 def _barycenter_difference(name: str, device: Device) -> float:
@@ -81,52 +103,83 @@ def _accuracy_difference(train: GroupedImages, device: Device, smoke: bool) -> f
     return abs(score(device=device, compile=not smoke).accuracy - score(device="cpu", compile=False).accuracy)
 
 
-def _checks(train: GroupedImages, device: Device, smoke: bool) -> Iterator[tuple[str, Callable[[], float], float]]:
+def _checks(
+    train: GroupedImages, device: torch.device, smoke: bool
+) -> Iterator[tuple[str, Callable[[], float], float]]:
     """The name of each check, the difference to compute, and its tolerance."""
     for method in [*BACKBONES, "best"]:
         for precision in dict.fromkeys(["fp32", precision_of("auto", device)]):
             difference = partial(_step_difference, train, method, device, precision, smoke)
             yield f"{method}, {precision}", difference, 0.05 if precision == "fp32" else 0.4
+    if device.type == "cuda":
+        for backbone, objective in product(("dm", "dc", "cafe"), ("cobra", "fairdd")):
+            difference = partial(_graph_difference, train, backbone, objective, device, smoke)
+            yield f"{backbone} + {objective}, graph", difference, 0.05
     for name in DISCREPANCIES:
         yield f"barycenter, {name}", partial(_barycenter_difference, name, device), 1e-3
     yield "evaluation", partial(_accuracy_difference, train, device, smoke), 3
 
-
-def _result(name: str, compute: Callable[[], float], tolerance: float) -> dict[str, Any]:
-    try:
-        difference, error = compute(), ""
-    except Exception as raised:  # it fails this check, and the others go on
-        difference, error = float("nan"), f"{type(raised).__name__}: {raised}"[:200]
-    result = "ok" if difference <= tolerance else f"FAILED {error}"
-    return {"check": name, "difference": difference, "tolerance": tolerance, "result": result}
-
 # %% ../../nbs/check_device.ipynb #0716fdab
-def _milliseconds(train: GroupedImages, backbone: str, device: torch.device, profile: str) -> float:
-    run = _after_one_step(train, backbone, device, profile, iterations=1000, compile=profile != "smoke")
+def _milliseconds(step: Callable[[], object], device: torch.device, smoke: bool) -> float:
+    for _ in range(5 if device.type == "cuda" else 1):  # to compile the kernels, and to record any graph
+        step()
     synchronize(device)
-    started, steps = time.perf_counter(), 0
-    while not steps or (time.perf_counter() - started < 1 and steps < 50 and profile != "smoke"):
-        run.iterate()
-        synchronize(device)
+    started = time.perf_counter()
+    steps = 0
+    while steps < (1 if smoke else 200) and time.perf_counter() - started < 0.5:
+        step()
         steps += 1
+    synchronize(device)
     return 1000 * (time.perf_counter() - started) / steps
 
+
+def _step_time(train: GroupedImages, kind: str, device: torch.device, profile: str) -> float:
+    """Milliseconds for a step of "training", or for a pixel step of the backbone `kind`."""
+    smoke = profile == "smoke"
+    run = _short_run(train, "dc" if kind == "training" else kind, device, profile, iterations=1000, compile=not smoke)
+    if kind != "training":
+        return _milliseconds(run.iterate, device, smoke)
+    trainer = Trainer(run.runtime.new_network(), run.runtime, muon=run.recipe.inner_optimizer == "muon")
+    batches = shuffled(run.pixels.detach(), run.labels, len(run.labels), np.random.default_rng(0))
+    return _milliseconds(lambda: trainer.step(*next(batches), run.recipe.inner_lr), device, smoke)
+
+
+def _timings(
+    train: GroupedImages, device: torch.device, profile: str
+) -> Iterator[tuple[str, Callable[[], float], float]]:
+    """Like `_checks`. A timing passes whenever it ends."""
+    profiles = [profile] if profile == "smoke" or device.type == "cpu" else dict.fromkeys([profile, "paper"])
+    for name, kind in product(profiles, ["training", *BACKBONES]):
+        arithmetic = arithmetic_of(Recipe.from_profile(name).precision, device)
+        yield f"{kind}, {name}, {arithmetic}", partial(_step_time, train, kind, device, name), math.inf
+
 # %% ../../nbs/check_device.ipynb #4c10f9e1
+def _passes(name: str, compute: Callable[[], float], tolerance: float) -> bool:
+    """Print one line of the report."""
+    try:
+        value = compute()
+    except Exception as error:  # it fails this check, and the others go on
+        say(f"  {name:<26} FAILED {type(error).__name__}: {' '.join(str(error).split())[:300]}")
+        return False
+    passed = value <= tolerance
+    limit = f"at most {tolerance:g}" if math.isfinite(tolerance) else "ms"
+    say(f"  {name:<26} {value:8.3g} {limit:<14} {'ok' if passed else 'FAILED'}")
+    return passed
+
+
 def check_device(device: Device = "auto", profile: str = "fast") -> list[str]:
     """Print the report, and return the names of the checks that failed."""
     one_of("profile", profile, PROFILES)
-    chosen, smoke = pick_device(device), profile == "smoke"
-    train = load("cmnist-fg")[0].subset(slice(500 if smoke else 5000))
-    with TemporaryDirectory() as cache, patch.dict(os.environ, COBRA_CACHE=cache):  # MTT's experts are not to be kept
-        tf32, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False  # for a tight tolerance
-        with patch.object(Runtime, "new_network", _drawn_on_the_cpu):
-            checks = pd.DataFrame(_result(*check) for check in _checks(train, chosen, smoke))
-        torch.backends.cudnn.allow_tf32, failed = tf32, checks.check[checks.result != "ok"].tolist()
-        working = [name for name in BACKBONES if not any(check.startswith(f"{name},") for check in failed)]
-        profiles = [profile] if smoke or chosen.type == "cpu" else [profile, "paper"]
-        timings = {size: {name: _milliseconds(train, name, chosen, size) for name in working} for size in profiles}
+    chosen = pick_device(device)
+    smoke = profile == "smoke"
     versions = f"torch {torch.__version__}, Python {platform.python_version()}"
     say(f"{versions}, {platform.system()}, {chosen}: {hardware(chosen)}")
-    say(checks.to_string(index=False, float_format="{:.1g}".format))
-    say(pd.DataFrame(timings).rename_axis(columns="ms a step").round(1).to_string())
+    train = load("cmnist-fg")[0].subset(slice(500 if smoke else 10_000))
+    with TemporaryDirectory() as cache, patch.dict(os.environ, COBRA_CACHE=cache):  # MTT's experts are not to be kept
+        say("Differences:")
+        full_fp32 = Fp32Settings("ieee", "ieee")  # for a tight tolerance
+        with full_fp32.applied(), patch.object(Runtime, "new_network", _drawn_on_the_cpu):
+            failed = [check[0] for check in _checks(train, chosen, smoke) if not _passes(*check)]
+        say("Time for a step:")
+        failed += [timing[0] for timing in _timings(train, chosen, profile) if not _passes(*timing)]
     return failed

@@ -154,19 +154,3 @@ def keep_old_names() -> None:
         _FINDER.exec_module(module := sys.modules[name])
         if "__all__" in vars(module) and "__path__" not in vars(module):
             vars(module)["__all__"] = list(dict.fromkeys([*module.__all__, *_names_moved_from(name)]))
-
-# %% ../../nbs/lib/legacy/moved.ipynb #8130f40f
-class OldBackboneMethods:
-    def __init_subclass__(cls: Any) -> None:
-        super().__init_subclass__()
-        own = dict(vars(cls))
-        if "looks" in own:
-            cls.draw_augmentations = own["looks"]
-        elif "draw_augmentations" in own:
-            cls.looks = own["draw_augmentations"]
-        if "compare" in own:
-            cls.match = own["compare"]
-        elif "match" in own:
-            cls.compare = lambda self, network, synthetic, looks, rng: own["match"](
-                self, network, synthetic, looks, rng
-            )

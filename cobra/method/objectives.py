@@ -7,7 +7,7 @@ __all__ = ['Distance', 'Objective', 'OBJECTIVES', 'BASELINES', 'GROUP_BLIND', 'G
 
 # %% ../../nbs/lib/method/objectives.ipynb #0dad97a5
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -76,3 +76,13 @@ def cobra(real: GroupStatistics, distance: Distance) -> Tensor:
 OBJECTIVES: dict[str, Objective] = {"vanilla": vanilla, "fairdd": fairdd, "cobra": cobra}
 BASELINES = ("random", "balanced", "herded")  # real images, picked at random, evenly from the groups, or by herding
 GROUP_BLIND = ("vanilla", "random")  # never shown a group label
+
+# %% ../../nbs/lib/method/objectives.ipynb #4860b799
+def statistics_needed(objective: Objective, recipe: Any) -> Literal["mixture", "each", "unknown"]:
+    """Whether `objective` takes one weighted mean of the groups, or the statistic of each."""
+    if objective is fairdd:
+        return "each"
+    barycenter_is_mean = recipe.discrepancy == "squared" and recipe.solver == "auto"
+    if objective is vanilla or (objective is cobra and barycenter_is_mean):
+        return "mixture"
+    return "unknown"

@@ -10,10 +10,11 @@ from torch import nn
 
 import cobra
 from cobra.backbones.base import Backbone
+from cobra.backbones.batches import Batch
 from cobra.backbones.catalog import distillation_passes
 from cobra.backbones.dc import GradientMatching
-from cobra.backbones.matching import Batch, DistributionMatching, Sums
-from cobra.compute.augment import UNCHANGED, Augmentation
+from cobra.backbones.matching import DistributionMatching, Sums
+from cobra.compute.augment import Augmentation
 from cobra.compute.convolution import Convolution
 from cobra.compute.counting import count_operations
 from cobra.compute.networks import ConvNet, embed
@@ -139,19 +140,6 @@ def test_a_run_lists_the_users_functions(uneven):
     assert Distillation(uneven, recipe, objective, ConvNet, 0, "cpu", pixels).functions == [objective, ConvNet, pixels]
 
 
-def test_a_subclass_may_use_the_released_method_names(uneven):
-    class Doubled(DistributionMatching):
-        def looks(self, rng):
-            return [UNCHANGED for _ in super().looks(np.random.default_rng(0))]
-
-        def compare(self, network, synthetic, looks, rng):
-            loss = super().compare(network, synthetic, looks=looks, rng=rng)
-            synthetic.grad *= 2
-            return 2 * loss
-
-    assert close(step(uneven, backbone=Doubled), 2 * step(uneven, augment=False))
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_step_leaves_nothing_in_the_backbone(uneven, kind):
     recipe = cobra.Recipe.from_profile("smoke", ipc=1, **KINDS[kind])
@@ -253,7 +241,7 @@ def test_fairdd_under_dc_launches_little_more_than_cobra(digits):
 def test_padded_rows_have_the_gradients_of_their_own_images(monkeypatch, sizes):
     torch.manual_seed(0)
     rows = np.arange(len(sizes)).repeat(sizes)
-    batch = Batch(torch.randn(len(rows), 3, 8, 8), torch.from_numpy(rows % 2), torch.rand(len(rows)), rows)
+    batch = Batch.of(torch.randn(len(rows), 3, 8, 8), torch.from_numpy(rows % 2), torch.rand(len(rows)), rows)
     runtime = Runtime(torch.device("cpu"), torch.float32, False, "convnet", (3, 8, 8), 2, 4)
     network = runtime.new_network()
     monkeypatch.setattr(Runtime, "batched", True)
@@ -269,6 +257,6 @@ def test_padded_rows_have_the_gradients_of_their_own_images(monkeypatch, sizes):
 def test_dc_holds_one_block_of_classes_at_a_time_and_takes_the_same_step(uneven, monkeypatch):
     settings, rows = {"backbone": "dc", "over_classes": "mean"}, []
     expected, measure = step(uneven, **settings), Sums.__init__
-    monkeypatch.setattr("cobra.backbones.matching._BLOCK_VALUES", 0)
+    monkeypatch.setattr("cobra.backbones.batches._BLOCK_VALUES", 0)
     monkeypatch.setattr(Sums, "__init__", lambda *arguments: rows.append(arguments[-1]) or measure(*arguments))
     assert close(step(uneven, **settings), expected) and rows == [1] * 6

@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 
 import cobra
-from cobra.backbones import matching, mmd, mtt
+from cobra.backbones import batches, matching, mmd, mtt
 from cobra.backbones.experts import Experts
 from cobra.compute import augment, convolution, runtime, training
 from cobra.compute.kernels import NormReluPool
@@ -43,7 +43,7 @@ def seen(monkeypatch):
     spy(RealImages, "draw", record.draws)
     spy(Experts, "segment", record.segments)
     spy(mtt, "_student_step", record.steps, lambda losses: torch.cat([loss.args[0] for loss in losses]))
-    for module in (matching, mmd, mtt, training):
+    for module in (batches, mmd, mtt, training):
         spy(module, "draw_augmentation", record.augmentations)
     return record
 
@@ -128,7 +128,7 @@ def test_a_step_agrees_with_draws_per_group_and_augmentation(uneven, seen, backb
 def test_a_step_agrees_in_tiny_chunks_and_blocks(uneven, seen, monkeypatch, backbone, objective):
     monkeypatch.setattr(runtime, "_CPU_CHUNK_BYTES", 0)
     monkeypatch.setattr(matching, "_KEPT_VALUES", 0)
-    monkeypatch.setattr(matching, "_BLOCK_VALUES", 0)
+    monkeypatch.setattr(batches, "_BLOCK_VALUES", 0)
     assert step_error(uneven, seen, backbone, objective) < 1e-3
 
 
@@ -181,9 +181,9 @@ def test_an_mtt_step_agrees(uneven, seen, monkeypatch, objective, compiled):
     )
     assert len(starts) == (1 if objective == "vanilla" else 3)
     pixels, step_size = start.images.requires_grad_(), torch.tensor(0.01, requires_grad=True)
-    batches = list(zip(seen.steps, map(plain_augmentation, seen.augmentations[-3:])))
+    steps = list(zip(seen.steps, map(plain_augmentation, seen.augmentations[-3:])))
     net = plain_copy(seen.networks[-1], uneven)
-    oracle.mtt_loss(net, objective, pixels, start.labels, starts, ends, step_size, batches).backward()
+    oracle.mtt_loss(net, objective, pixels, start.labels, starts, ends, step_size, steps).backward()
     assert relative_error(pixels.detach() - small.images, pixels.grad) < 2e-3
     assert 0.01 - small.step_size == pytest.approx(1e-6 * step_size.grad.item(), rel=1e-2)
 

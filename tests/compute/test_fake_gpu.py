@@ -1,5 +1,6 @@
 """The paths for CUDA and for Apple's GPUs, on the fake GPU of fake_gpu.py, against the CPU."""
 
+import pickle
 import re
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,9 @@ from cobra.compute.networks import NETWORKS
 from cobra.compute.runtime import pick_device, plan_runtime, precision_of
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.scoring import train_network
-from cobra.experiments import check_device
+from cobra.experiments import Run, check_device
+from cobra.experiments.running.jobs import compute, make_job
+from cobra.experiments.running.store import Store
 from cobra.method.barycenters import DISCREPANCIES, solve
 from cobra.method.objectives import OBJECTIVES
 from cobra.settings.profiles import BACKBONES
@@ -249,9 +252,51 @@ def test_memory_that_no_chunk_fits_is_an_error_with_advice(uneven):
 def test_the_check_of_a_device_passes_and_can_fail(digits, monkeypatch, capsys):
     monkeypatch.setattr(check_device, "BACKBONES", ["dm"])
     with fake_gpu():
-        assert main(["check-device", "--profile", "smoke"]) == 0 and "dm, bf16" in capsys.readouterr().out
+        assert main(["check-device", "--profile", "smoke"]) == 0
+        report = capsys.readouterr().out
+        assert all(line in report for line in ("dm, bf16", "dc + fairdd, graph", "training, smoke"))
+        with patch("cobra.compute.graphs._Recording.replay", lambda recording, _: recording.result):
+            assert check_device._graph_difference(digits[0], "dm", "cobra", "cuda", smoke=True) > 0.4
         monkeypatch.setattr("cobra.compute.kernels._mean", lambda x: x.mean((1, 2), keepdim=True)[:, :, :, :1, :1])
         with patch.object(check_device.Runtime, "new_network", check_device._drawn_on_the_cpu):
             assert check_device._step_difference(digits[0], "dm", "cuda", "fp32", smoke=False) > 0.4
-        monkeypatch.setattr(check_device, "_checks", lambda *_: [("dm, fp32", lambda: 1.0, 0.05)])
-        assert main(["check-device", "--profile", "smoke"]) == 1
+
+
+@pytest.mark.parametrize("setting", ["ieee", "tf32"])
+def test_the_check_of_a_device_prints_as_it_goes_and_outlives_every_failure(monkeypatch, request, capsys, setting):
+    def broken():
+        printed.append(capsys.readouterr().out)
+        raise RuntimeError("CUDA error: made up")
+
+    printed = []
+    conv = torch.backends.cudnn.conv
+    request.addfinalizer(partial(setattr, conv, "fp32_precision", conv.fp32_precision))
+    conv.fp32_precision = setting
+    monkeypatch.setattr(check_device, "_checks", lambda *_: [("far", lambda: 1.0, 0.05), ("raises", broken, 1)])
+    monkeypatch.setattr(check_device, "_timings", lambda *_: [("untimed", broken, 1), ("last", lambda: 0.5, 1)])
+    assert check_device.check_device("cpu", "smoke") == ["far", "raises", "untimed"]
+    assert "far" in printed[0] and "CUDA error: made up" in printed[1] and "last" in capsys.readouterr().out
+    assert conv.fp32_precision == setting
+
+
+@pytest.mark.parametrize(
+    ("precision", "capability", "settings", "recorded"),
+    [
+        ("fp32", (9, 0), ("tf32", "none"), "tf32"),
+        ("fp32", (9, 0), ("ieee", "tf32"), "tf32"),
+        ("fp32", (9, 0), ("ieee", "none"), "fp32"),
+        ("fp32", (7, 5), ("tf32", "none"), "fp32"),
+        ("auto", (9, 0), ("tf32", "none"), "bf16"),
+    ],
+)
+def test_a_result_names_the_arithmetic_that_was_set_where_it_was_planned(
+    tmp_path, precision, capability, settings, recorded
+):
+    run = Run("cmnist-fg", ipc=1, profile="smoke", overrides={"precision": precision, "iterations": 1, "eval_steps": 1})
+    with gpus.Fp32Settings(*settings).applied():
+        sent = pickle.dumps(make_job(run, None, "", {}))  # as a worker gets it, or a job of SLURM
+    job, store = pickle.loads(sent), Store(tmp_path)
+    with fake_gpu() as gpu:
+        gpu.capability = capability
+        compute(job, store, "cuda", wait=True)
+    assert store.read(job.key)["precision"] == recorded

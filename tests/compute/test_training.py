@@ -176,14 +176,15 @@ def test_a_network_drawn_again_in_place_equals_a_new_one(name):
 def test_training_interrupted_inside_a_step_resumes_to_the_same_weights(data, tmp_path, monkeypatch, optimizer):
     recipe = evaluation_recipe(data, "smoke", {"eval_optimizer": optimizer, "eval_steps": 5})
     unbroken, _ = train_network(data, recipe, with_batch_norm)
-    backward, calls = training.Trainer._backward, []
+    backward, calls = training.Trainer.gradients, []
 
     def interrupted(*arguments):
         calls.append(backward(*arguments))  # which has moved the batch norm's statistics
         if len(calls) == 3:
             raise KeyboardInterrupt
+        return calls[-1]
 
-    monkeypatch.setattr(training.Trainer, "_backward", interrupted)
+    monkeypatch.setattr(training.Trainer, "gradients", interrupted)
     with pytest.raises(KeyboardInterrupt):
         train_network(data, recipe, with_batch_norm, snapshot=Snapshot(tmp_path / "run"))
     resumed, _ = train_network(data, recipe, with_batch_norm, snapshot=Snapshot(tmp_path / "run"))

@@ -4,9 +4,10 @@ import errno
 import multiprocessing
 import runpy
 import time
+from types import SimpleNamespace
 
 import pytest
-from filelock import Timeout
+from filelock import FileLock, Timeout
 
 from cobra.experiments.running.cluster import parse_cluster, sbatch_options
 from cobra.experiments.running.store import Store
@@ -93,3 +94,14 @@ def test_a_mac_share_takes_a_lease(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", refuse)
     with runpy.run_path(locks.__file__, run_name="cobra.support.locks")["locked"](tmp_path / "a.lock"):
         assert (tmp_path / "a.lock.lease").exists()
+
+
+def test_a_filelock_without_leases_serves_wherever_there_are_locks(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "no locks on this file system")
+
+    monkeypatch.setattr(locks, "filelock", SimpleNamespace(FileLock=FileLock, Timeout=Timeout))
+    assert Store(tmp_path).remember("a", lambda: {"by": "us"}) == {"by": "us"}
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.raises(ImportError, match="has no locks.*filelock>=3.30"):
+        Store(tmp_path).remember("b", dict)

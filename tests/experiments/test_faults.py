@@ -131,14 +131,14 @@ def test_memory_is_counted_as_a_control_group_limits_it(groups, file, tmp_path):
 @pytest.mark.parametrize(
     ("cards", "cores", "host", "workers"),
     [
-        ([80], 16, 128, [10]),
-        ([80], 4, 128, [4]),
-        ([80], 16, 12, [3]),
-        ([80, 16], 16, 128, [8, 2]),
+        ([80], 16, 128, [2]),
+        ([80], 1, 128, [1]),
+        ([80], 16, 6, [1]),
+        ([80, 12], 16, 128, [2, 1]),
         ([6, 6], 1, 2, [1, 1]),
     ],
 )
-def test_a_card_gets_as_many_workers_as_fit(cards, cores, host, workers, monkeypatch):
+def test_a_card_gets_the_workers_that_fill_it_if_they_fit(cards, cores, host, workers, monkeypatch):
     sizes = {f"cuda:{index}": SimpleNamespace(total_memory=size << 30) for index, size in enumerate(cards)}
     monkeypatch.setattr(devices, "cuda_devices", lambda: list(sizes))
     monkeypatch.setattr("torch.cuda.get_device_properties", sizes.get)

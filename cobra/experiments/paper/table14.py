@@ -57,9 +57,8 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
     """The most memory that one call of `work` holds in tensors of its own."""
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
         work()
-        return torch.cuda.max_memory_allocated(device) - before
+        return torch.cuda.max_memory_allocated(device) - torch.cuda.memory_allocated(device)
     return int(np.cumsum(memory_changes(profiled(work, device))).max())
 
 # %% ../../../nbs/table14.ipynb #e3f97ff5
@@ -78,7 +77,9 @@ def cost(train: GroupedImages, recipe: Recipe, seed: int, device: Device) -> dic
         run.iterate()
         run.check()  # waits for the device
         times.append(1000 * (time.perf_counter() - started))
-    spent, memory = np.array(times[warmup:]), train.images.nbytes + peak_bytes(run.iterate, run.runtime.device)
+    spent = np.array(times[warmup:])
+    run.runtime.use_graphs = False  # a replay allocates nothing, so its memory would go unseen
+    memory = train.images.nbytes + peak_bytes(run.iterate, run.runtime.device)
     return {"time_ms": spent.mean(), "time_ms_std": spent.std(), "memory_mb": memory / 2**20}
 
 # %% ../../../nbs/table14.ipynb #112bed84

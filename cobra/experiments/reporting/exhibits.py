@@ -20,6 +20,10 @@ from cobra.experiments.runs import FACES, Run, recipe_of
 from cobra.sets.distilled import PUBLISHED_SETS, Distilled
 
 # %% ../../../nbs/lib/experiments/reporting/exhibits.ipynb #a4dc4ed1
+PAIR = ("fairdd", "cobra")  # the comparison that the profile `paper` is to settle
+PAIR_DATASETS = ("cfmnist-bg", "cifar10s")
+
+
 def exhibit_path(run: Run) -> Path | None:
     """Where the exhibit of `run` belongs, if it is a run that has one."""
     if (run := computed_as(run)).dataset not in DATASETS:
@@ -27,7 +31,7 @@ def exhibit_path(run: Run) -> Path | None:
     if (config_key(run), run.seed) == (config_key(Run(run.dataset, profile="best")), 0):
         return None if run.dataset in FACES else PUBLISHED_SETS / f"{run.dataset}.safetensors"
     if (config_key(run), run.seed) == (config_key(Run(run.dataset, objective=run.objective, profile="paper")), 0):
-        is_shipped = run.ipc and run.dataset not in FACES
+        is_shipped = run.dataset in PAIR_DATASETS and run.objective in PAIR
         return PUBLISHED_SETS / f"{run.dataset}_paper_{run.objective}.safetensors" if is_shipped else None
     plain = Run(run.dataset, run.backbone, run.objective, run.ipc, measure=run.measure)
     if config_key(run) != config_key(plain) or run.seed or "mnist" not in run.dataset:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from cobra.experiments.identity import config_key
 from cobra.experiments.rows import known_runs
+from cobra.experiments.runs import Run
 
 PUBLISHED = Path(str(resources.files("cobra.experiments.reporting") / "published"))
 _TEXTS = ["backbone", "variant", "note", "error", "overrides", "eval_profile", "commit", "torch", "recipe_hash"]
@@ -50,6 +51,11 @@ def rows_by_config(folder: Path) -> dict[str, list[int]]:
     for row, run in known_runs(read_ledger(folder)).items():
         rows.setdefault(config_key(run), []).append(row)
     return rows
+
+
+def is_published(run: Run) -> bool:
+    rows = rows_by_config(PUBLISHED).get(config_key(run), [])
+    return run.seed in set(read_ledger(PUBLISHED).seed[rows])
 
 
 def published_like(results: pd.DataFrame) -> pd.DataFrame:

@@ -38,6 +38,7 @@ def _memory(root: Path = Path("/")) -> int:
 
 # %% ../../../nbs/lib/experiments/running/devices.ipynb #f09931e3
 _HOST_BYTES, _GPU_BYTES = 4 << 30, 8 << 30  # for each worker
+_WORKERS_THAT_FILL_A_CARD = 2
 
 
 def devices_of(device: Device) -> list[str]:
@@ -45,7 +46,7 @@ def devices_of(device: Device) -> list[str]:
     cards, room = cuda_devices(), min(_cores(), _memory() // _HOST_BYTES)
     if device in (None, "auto", "cuda") and cards:
         fits = {card: torch.cuda.get_device_properties(card).total_memory // _GPU_BYTES for card in cards}
-        turns = range(max(1, room // len(cards)))
+        turns = range(min(_WORKERS_THAT_FILL_A_CARD, max(1, room // len(cards))))
         return [card for turn in turns for card in cards if turn < max(1, fits[card])]
     if device in (None, "auto"):
         return [str(pick_device(device))] * max(1, min(torch.get_num_threads(), room))

@@ -22,7 +22,8 @@ import numpy as np
 import torch
 from filelock import Timeout
 
-from cobra.compute.runtime import Device, hardware, pick_device, precision_of
+from cobra.compute.gpus import Fp32Settings
+from cobra.compute.runtime import Device, arithmetic_of, hardware, pick_device
 from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
@@ -61,6 +62,7 @@ class Job:
     fingerprints: list[Any] = field(default_factory=list, compare=False)  # of the train and the test set
     code: dict[str, str] = field(default_factory=dict, compare=False)  # hashes of whatever is the user's own
     source: str = SOURCE
+    fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)  # the planner's
 
 
 def make_job(run: Run, root: Path | None, machine: str, fingerprints: dict[Any, Any]) -> Job:
@@ -104,7 +106,8 @@ def _resumable(path: Path) -> bool:
 def _machines(job: Job, store: Store, key: str, device: Device, resumed: bool) -> Entry:
     """This machine, after those that did the earlier parts of the work on `key`."""
     chosen = pick_device(device)
-    now = {"hardware": hardware(chosen), "device": chosen.type, "precision": precision_of(job.recipe.precision, chosen)}
+    arithmetic = arithmetic_of(job.recipe.precision, chosen)
+    now = {"hardware": hardware(chosen), "device": chosen.type, "precision": arithmetic}
     before = (resumed and store.read(f"machines/{key}")) or now
     joined = {name: " + ".join(dict.fromkeys([*before[name].split(" + "), now[name]])) for name in now}
     store.write(f"machines/{key}", joined)
@@ -203,7 +206,8 @@ def _origin(job: Job) -> Entry:
 def compute(job: Job, store: Store, device: Device, wait: bool, on_start: Callable[[], object] = dict) -> None:
     def result() -> Entry:
         on_start()
-        found = _measure(job, store, device)
+        with job.fp32_settings.applied():
+            found = _measure(job, store, device)
         return found | {"finished": datetime.now(UTC).isoformat(timespec="seconds"), "origin": _origin(job)}
 
     with suppress(Timeout):

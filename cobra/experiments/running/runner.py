@@ -66,15 +66,9 @@ def _clock(store: Store, devices: list[str], cluster: Cluster | None) -> Clock:
     threads = threads_each(devices)
     sharing = 1 if devices[0] == "cpu" else devices.count(devices[0])  # the guess is for a whole card
     clock = Clock(hardware(devices[0], threads), sharing * guessed_seconds_per_unit(devices[0], threads))
-    for result in finished_in(store):
+    for result in store.results().values():
         clock.learn(result)
     return clock
-
-
-def finished_in(store: Store) -> list[Entry]:
-    """Every result that `store` holds."""
-    keys = [f"results/{path.stem}" for path in sorted(store.folder.glob("results/*.json")) if "." not in path.stem]
-    return [result | {"status": "done"} for key in keys if (result := store.read(key))]
 
 
 def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, measured: bool) -> None:

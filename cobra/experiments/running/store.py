@@ -47,6 +47,11 @@ class Store:
                 return stored["entry"]
         return None
 
+    def results(self) -> dict[str, Entry]:
+        """Every finished run, by its key. Failures and the single networks of a run have a dot in theirs."""
+        keys = [f"results/{path.stem}" for path in sorted(self.folder.glob("results/*.json")) if "." not in path.stem]
+        return {key: result for key in keys if (result := self.read(key))}
+
     def write(self, key: str, entry: Entry) -> None:
         with atomic(self.path(key, "json")) as partial:
             partial.write_text(json.dumps({"entry": entry, "checksum": self._checksum(key, entry)}))

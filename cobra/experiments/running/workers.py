@@ -102,6 +102,7 @@ def _start(threads: int) -> "subprocess.Popen[bytes]":
     # With -P and our own folder first, it imports the cobra that we did, whatever the current folder holds.
     path = os.pathsep.join([str(Path(str(resources.files("cobra"))).parent), *map(os.path.abspath, sys.path)])
     environment = os.environ | {"COBRA_PROGRESS": "off", "OMP_NUM_THREADS": str(threads), "PYTHONPATH": path}
+    environment.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")  # or each worker starts a compiler for every core
     command = [sys.executable, "-P", "-c", _SERVE]
     return subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True)
 
