@@ -1167,8 +1167,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                          'cobra/experiments/check_device.py'),
                                                 'cobra.experiments.check_device._barycenter_difference': ( 'check_device.html#_barycenter_difference',
                                                                                                            'cobra/experiments/check_device.py'),
-                                                'cobra.experiments.check_device._checks': ( 'check_device.html#_checks',
-                                                                                            'cobra/experiments/check_device.py'),
                                                 'cobra.experiments.check_device._drawn_on_the_cpu': ( 'check_device.html#_drawn_on_the_cpu',
                                                                                                       'cobra/experiments/check_device.py'),
                                                 'cobra.experiments.check_device._graph_difference': ( 'check_device.html#_graph_difference',

@@ -42,6 +42,8 @@ class OnGpu(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        if operation is aten._has_compatible_shallow_copy_type.default:  # PyTorch 2.11 asks this when `data` is set
+            return True
         raise RuntimeError(f"{operation} got a tensor that has outlived its fake GPU.")
 
     @property
