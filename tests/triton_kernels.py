@@ -27,6 +27,7 @@ from cobra.compute import kernels  # noqa: E402
 FORMULAS = ("_forward", "_backward", "_double_backward")
 CARDS = {"float32": (75, 80, 90), "bfloat16": (80, 90)}  # older cards have no bf16
 CHANNELS = 128
+SHAPE = (100, 4, 2, 5, 2, CHANNELS)  # of which only the batch size may vary
 A100 = SimpleNamespace(
     name="A100",
     major=8,
@@ -76,7 +77,7 @@ def generate(formula, dtype):
         for context in contexts:
             stack.enter_context(context)
         try:
-            kernels._compiled(getattr(kernels, formula), torch.device("cuda", 0), getattr(torch, dtype), 2, CHANNELS)
+            kernels._compiled(getattr(kernels, formula), torch.device("cuda", 0), getattr(torch, dtype), SHAPE)
         except Generated as generated:
             return generated.args[0], inputs
 
@@ -131,9 +132,9 @@ def compiled_sizes(source, card):
 
 
 def relative_error(source, inputs, formula, dtype):
-    """Against the formula run eagerly, at sizes other than those that it was traced with."""
+    """Against the formula run eagerly, on a batch of another size than it was traced with."""
     torch.manual_seed(0)
-    sizes = {24: 3, 14: 4, 12: 5}
+    sizes = {100: 3}
     x, a = torch.randn(2, 3, 4, 2, 5, 2, CHANNELS).to(getattr(torch, dtype))
     g, b, p, q = torch.randn(4, CHANNELS)
     y, m, r = kernels._forward(x, g, b)
@@ -152,7 +153,7 @@ def compile_all():
         for name, (source, _) in modules.items()
         for card in CARDS[name.split()[1]]
     }
-    too_new = modules["_forward float32"][0].replace(".to(tl.float32)", ".to(tl.float32).to(tl.float8e4nv)")
+    too_new = modules["_forward float32"][0].replace("other=0.0)", "other=0.0).to(tl.float8e4nv).to(tl.float32)")
     return {"kernels": found, "planted": compiled_sizes(too_new, 75)}
 
 
@@ -160,8 +161,8 @@ def interpret_all():
     modules = json.loads((FOLDER / "modules.json").read_text())
     found = {name: relative_error(*module, *name.split()) for name, module in modules.items()}
     source, inputs = modules["_backward float32"]
-    swapped_sides = source.replace("% ks0", "% ks1")
-    return {"kernels": found, "planted": relative_error(swapped_sides, inputs, "_backward", "float32")}
+    unpooled = source.replace("0.25", "1.0")
+    return {"kernels": found, "planted": relative_error(unpooled, inputs, "_backward", "float32")}
 
 
 (FOLDER / f"{STEP}.json").write_text(json.dumps({"compile": compile_all, "interpret": interpret_all}[STEP]()))

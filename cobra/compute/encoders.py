@@ -20,6 +20,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from cobra.compute.gpus import start_autograd
 from cobra.compute.runtime import Device, Runtime, pick_device, precision_of
 from cobra.data.grouped import pixels_of
 from cobra.data.labels import warn
@@ -168,6 +169,7 @@ _BLOCK, _CHUNK = 256, 16  # images in a file, and in a pass
 def frozen_runtime(recipe: Recipe, device: Device, classes: int = 0) -> Runtime:
     """The runtime of a run that builds no network."""
     dtype = torch.bfloat16 if precision_of(recipe.precision, device) == "bf16" else torch.float32
+    start_autograd(pick_device(device))
     return Runtime(pick_device(device), dtype, False, lambda: nn.Identity(), (1, 1, 1), classes, 1)
 
 

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,14 @@ def free_bytes(device: torch.device) -> int:
     if device.type == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     return 16 << 30
+
+
+@cache
+def start_autograd(device: torch.device) -> None:
+    """Give autograd's thread its CUDA context. PyTorch warns if a matrix product is the first to need one."""
+    if device.type == "cuda":
+        with torch.inference_mode(False), torch.enable_grad():
+            torch.ones((), device=device, requires_grad=True).exp().backward()
 
 
 def synchronize(device: torch.device) -> None:

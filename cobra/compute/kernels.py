@@ -7,7 +7,7 @@ __all__ = ['InstanceNorm', 'NormReluPool', 'compile_now']
 
 # %% ../../nbs/lib/compute/kernels.ipynb #c6310252
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cache, reduce
 from types import FunctionType
@@ -74,22 +74,33 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _example_shape(device: torch.device, shape: Sequence[int]) -> tuple[int, ...]:
+    """The shape to compile for, given that of an input. All inputs with the same answer share one kernel."""
+    _, rows, window, columns, _, channels = shape
+    if device.type == "cuda":
+        return 100, rows, window, columns, window, channels
+    return 24, 14, window, 12, window, channels
+
+
 def _symbolic(tensor: Tensor) -> Tensor:
-    """A plain contiguous alias of `tensor`, whose batch size, height and width may vary."""
+    """A plain contiguous alias of `tensor`, whose batch size may vary, and on a CPU its height and width too."""
     tensor = tensor.detach().contiguous()
-    for axis in {6: (0, 1, 3), 4: (0, 1, 2)}.get(tensor.ndim, ()):
+    varying = {6: (0, 1, 3), 4: (0, 1, 2)}.get(tensor.ndim, ())
+    for axis in varying[:1] if tensor.is_cuda else varying:
         mark_varying(tensor, axis)
     return tensor
 
 
 @cache
-def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, window: int, channels: int) -> _Kernel:
+def _compiled(formula: _Kernel, device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> _Kernel:
     own_copy = FunctionType(formula.__code__.replace(), formula.__globals__)  # Dynamo counts compiles per code object
     kernel = compile_whole(own_copy, _OPTIONS)
-    x, dy = (24, 14, window, 12, window, channels), (24, 14, 12, channels)
-    per_channel, per_image = (channels,), (24, 1, 1, 1, 1, channels)
-    shapes = [x, per_channel, per_channel, per_image, per_image, dy, x, per_channel, per_channel]
-    examples = [torch.zeros(s, device=device, dtype=dtype if s in (x, dy) else torch.float32) for s in shapes]
+    images, rows, _, columns, _, channels = shape
+    pooled = (images, rows, columns, channels)
+    per_channel = (channels,)
+    per_image = (images, 1, 1, 1, 1, channels)
+    shapes = [shape, per_channel, per_channel, per_image, per_image, pooled, shape, per_channel, per_channel]
+    examples = [torch.zeros(s, device=device, dtype=dtype if s in (shape, pooled) else torch.float32) for s in shapes]
     kernel(*map(_symbolic, examples[: formula.__code__.co_argcount]))
     return kernel
 
@@ -110,7 +121,7 @@ def _run(formula: _Kernel, x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
     with torch.autocast(x.device.type, enabled=False) if torch.is_autocast_enabled(x.device.type) else nullcontext():
         if len(x) > 1 and (formula, x.device, x.dtype) not in _failed:  # a size of 1 would be compiled anew
             try:
-                kernel = _compiled(formula, x.device, x.dtype, x.shape[2], x.shape[5])
+                kernel = _compiled(formula, x.device, x.dtype, _example_shape(x.device, x.shape))
                 return kernel(*(tensor.detach().contiguous() for tensor in (x, *others)))
             except Exception as error:  # a missing compiler shows up as many kinds of error
                 _give_up(formula, x.device, x.dtype, error)
@@ -172,7 +183,7 @@ class NormReluPool(InstanceNorm):
 def compile_now(device: torch.device, dtype: torch.dtype, channels: int) -> None:
     """Compile the forward kernel, which raises if this machine cannot."""
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        _compiled(_forward, device, dtype, 2, channels)
+        _compiled(_forward, device, dtype, _example_shape(device, (2, 16, 2, 16, 2, channels)))
 
 # %% ../../nbs/lib/compute/kernels.ipynb #66ba9635
 def can_compile(device: torch.device, dtype: torch.dtype, channels: int) -> bool:

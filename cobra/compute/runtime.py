@@ -257,7 +257,8 @@ class Runtime:
         return gpus.seeded(self.device, np.random.default_rng([len(keys), *keys]))
 
 # %% ../../nbs/lib/compute/runtime.ipynb #47ca0dc3
-_WORTH_COMPILING = 2e9  # about five seconds saved on two cores, which is what loading the kernels costs
+# The work from which the kernels save more time than loading them takes, by kind of device.
+_WORTH_COMPILING = {"cpu": 2e9, "cuda": 5e10}
 
 
 def _tried(runtime: Runtime) -> Runtime:
@@ -284,10 +285,11 @@ def plan_runtime(
     chosen, (channels, height, breadth) = pick_device(device), images.shape[1:]
     dtype = _pick_dtype(recipe.precision, chosen)
     eager = _tried(Runtime(chosen, dtype, False, network, (channels, height, breadth), classes, width))
-    wanted = passes * eager.values_per_image > _WORTH_COMPILING if recipe.compile == "auto" else recipe.compile
-    if wanted and network == "convnet" and chosen.type in ("cpu", "cuda"):
-        return replace(eager, fused=can_compile(chosen, dtype, width))
-    return eager
+    if network != "convnet" or chosen.type not in _WORTH_COMPILING:
+        return eager
+    is_long = passes * eager.values_per_image > _WORTH_COMPILING[chosen.type]
+    wanted = is_long if recipe.compile == "auto" else recipe.compile
+    return replace(eager, fused=can_compile(chosen, dtype, width)) if wanted else eager
 
 # %% ../../nbs/lib/compute/runtime.ipynb #6a5fad96
 def send(array: np.ndarray, device: torch.device) -> Tensor:

@@ -24,14 +24,14 @@ import torch
 from torch import Tensor, nn
 
 from cobra.compute.gpus import Fp32Settings, synchronize
-from cobra.compute.runtime import Device, Runtime, arithmetic_of, hardware, pick_device
+from cobra.compute.runtime import Device, Runtime, arithmetic_of, hardware, pick_device, precision_of
 from cobra.compute.training import Trainer, shuffled
 from cobra.data.benchmarks.catalog import load
 from cobra.data.grouped import GroupedImages
 from cobra.distillation.api import distill
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.scoring import evaluate
-from cobra.method.barycenters import barycenter
+from cobra.method.barycenters import DISCREPANCIES, barycenter
 from cobra.method.objectives import OBJECTIVES
 from cobra.settings.profiles import BACKBONES, PROFILES
 from cobra.settings.recipes import Recipe
@@ -103,6 +103,23 @@ def _accuracy_difference(train: GroupedImages, device: Device, smoke: bool) -> f
     )
     with warnings.catch_warnings(action="ignore"):  # the caveats about fairness do not bear on this comparison
         return abs(score(device=device, compile=not smoke).accuracy - score(device="cpu", compile=False).accuracy)
+
+
+def _checks(
+    train: GroupedImages, device: torch.device, smoke: bool
+) -> Iterator[tuple[str, Callable[[], float], float]]:
+    """The name of each check, the difference to compute, and its tolerance."""
+    for method in [*BACKBONES, "best"]:
+        for precision in dict.fromkeys(["fp32", precision_of("auto", device)]):
+            difference = partial(_step_difference, train, method, device, precision, smoke)
+            yield f"{method}, {precision}", difference, 0.05 if precision == "fp32" else 0.4
+    if device.type == "cuda":
+        for backbone, objective in product(("dm", "dc", "cafe"), ("cobra", "fairdd")):
+            difference = partial(_graph_difference, train, backbone, objective, device, smoke)
+            yield f"{backbone} + {objective}, graph", difference, 0.05
+    for name in DISCREPANCIES:
+        yield f"barycenter, {name}", partial(_barycenter_difference, name, device), 1e-3
+    yield "evaluation", partial(_accuracy_difference, train, device, smoke), 3
 
 # %% ../../nbs/check_device.ipynb #0716fdab
 def _milliseconds(step: Callable[[], object], device: torch.device, smoke: bool) -> float:

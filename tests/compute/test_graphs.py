@@ -38,7 +38,7 @@ def distance(ours, theirs):
 def steps(data, use_graphs, backbone="dm", objective="cobra", network="convnet", **settings):
     """The losses and the gradients of seven pixel steps. The pixels stay put, so that rounding cannot build up."""
     small = {"ipc": 2, "width": 4, "real_batch": 8, "iterations": 7, "outer_steps": 1, "warmup_epochs": 0, "lr": 1e-12}
-    recipe = cobra.Recipe.from_profile("paper", backbone=backbone, compile=False, **small | settings)
+    recipe = cobra.Recipe.from_profile("paper", backbone=backbone, **{"compile": False} | small | settings)
     if isinstance(objective, str):
         recipe, objective = recipe.replace(objective=objective), OBJECTIVES[objective]
     run = Distillation(data, recipe, objective, network, 0, "cuda")
@@ -60,6 +60,7 @@ def agree(data, **settings):
         {"backbone": "dm"},
         {"backbone": "dm", "sampling": "group"},
         {"backbone": "dc", "augment": True},
+        {"backbone": "dc", "compile": True},
         {"backbone": "idc"},
         {"backbone": "cafe", "discrimination": 1},
     ],

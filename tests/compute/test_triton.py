@@ -27,4 +27,4 @@ def test_the_kernels_compile_for_three_generations_and_agree_with_eager(tmp_path
     assert len(errors["kernels"]) == 6
     for name, error in errors["kernels"].items():
         assert error < (1e-2 if "bfloat16" in name else 1e-5), name
-    assert errors["planted"] > 0.1  # an index that takes the height for the width
+    assert errors["planted"] > 0.1  # a gradient that is not shared among its window

@@ -131,10 +131,10 @@ def test_memory_is_counted_as_a_control_group_limits_it(groups, file, tmp_path):
 @pytest.mark.parametrize(
     ("cards", "cores", "host", "workers"),
     [
-        ([80], 16, 128, [2]),
+        ([80], 16, 128, [4]),
         ([80], 1, 128, [1]),
         ([80], 16, 6, [1]),
-        ([80, 12], 16, 128, [2, 1]),
+        ([80, 16], 16, 128, [4, 2]),
         ([6, 6], 1, 2, [1, 1]),
     ],
 )

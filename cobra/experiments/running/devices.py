@@ -38,7 +38,7 @@ def _memory(root: Path = Path("/")) -> int:
 
 # %% ../../../nbs/lib/experiments/running/devices.ipynb #f09931e3
 _HOST_BYTES, _GPU_BYTES = 4 << 30, 8 << 30  # for each worker
-_WORKERS_THAT_FILL_A_CARD = 2
+_WORKERS_THAT_FILL_A_CARD = 4
 
 
 def devices_of(device: Device) -> list[str]:
