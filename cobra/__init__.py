@@ -21,7 +21,6 @@ from .distillation.api import distill
 from .evaluation.metrics import Report, fairness
 from .evaluation.scoring import evaluate
 from .experiments.comparison import Comparison, compare
-from .legacy.moved import keep_old_names
 from .method.barycenters import barycenter
 from .sets.distilled import Distilled
 from .sets.rows import DistilledVectors
@@ -42,4 +41,3 @@ _all_ = [
     Comparison,
     barycenter,
 ]
-keep_old_names()

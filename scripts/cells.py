@@ -9,9 +9,9 @@ from dataclasses import replace
 from ledger import publish
 
 from cobra.experiments import Run, run_all
-from cobra.experiments.paper.queue import queue
-from cobra.experiments.paper.report import cells_in, paper_cells
 from cobra.experiments.reporting.ledger import is_published
+from cobra.paper.queue import queue
+from cobra.paper.report import cells_in, paper_cells
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder
 

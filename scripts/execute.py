@@ -16,7 +16,7 @@ from typing import Any
 import papermill
 from traitlets.config import Config
 
-from cobra.experiments.paper import TABLES
+from cobra.paper import TABLES
 from cobra.support.checks import one_of
 from cobra.support.deadline import seconds_of
 

@@ -14,14 +14,12 @@ from tempfile import TemporaryDirectory
 
 from summaries import summaries
 
-from cobra.experiments import paper
+from cobra import paper
 
 ROOT = Path(__file__).parents[1]
 PROFILES = {
-    "fast": [*paper.TABLES, "scoreboard", "report"],
-    "fast-v1": ["attribution"],
+    "fast": [*paper.TABLES, "scoreboard", "attribution", "report"],
     "best": ["best"],
-    "best-v1": ["best"],
 }
 LEDGER = "../../../cobra/experiments/reporting/published/ledger.csv"
 BLOCK = re.compile(r"(<!-- make figures: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -21,11 +21,11 @@ from PIL import Image
 
 from cobra import Distilled
 from cobra.experiments import Run, published
-from cobra.experiments.identity import is_current, recipe_hash
 from cobra.experiments.reporting import ledger
 from cobra.experiments.reporting.exhibits import exhibit_path
-from cobra.experiments.rows import frame_of, runs_of
-from cobra.experiments.running.store import Store
+from cobra.runs.identity import is_current, recipe_hash
+from cobra.runs.rows import frame_of, runs_of
+from cobra.runs.store import Store
 from cobra.support.digests import source_hash
 from cobra.support.files import Folder, atomic
 

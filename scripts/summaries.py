@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from cobra.experiments import paper, published
-from cobra.experiments.paper.report import beside_the_paper, coverage, our_runs
+from cobra import paper
+from cobra.experiments import published
 from cobra.experiments.reporting.intervals import changes, interval, with_interval
 from cobra.experiments.reporting.labels import all_used, counted, label
 from cobra.experiments.reporting.verdicts import verdicts_on
+from cobra.paper.report import beside_the_paper, coverage, our_runs
 
 DATASETS = ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"]
 OUTCOMES = {

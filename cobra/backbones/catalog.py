@@ -16,12 +16,12 @@ from torch import Tensor, nn
 from cobra.backbones.base import Backbone
 from cobra.backbones.cafe import FeatureAlignment
 from cobra.backbones.dc import GradientMatching
-from cobra.backbones.frozen import EmbeddingMatching
 from cobra.backbones.matching import DistributionMatching
 from cobra.backbones.mmd import KernelMatching
 from cobra.backbones.mtt import TrajectoryMatching
-from cobra.backbones.probe import ProbeMatching
 from cobra.backbones.teachers import teacher_passes
+from cobra.kinds.frozen_matching import EmbeddingMatching
+from cobra.kinds.probe_matching import ProbeMatching
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of
 

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from torch.optim import SGD, Adam, Optimizer
 from torch.optim.sgd import sgd
 
-from .runtime import send
-from ..settings.recipes import Recipe
+from cobra.compute.runtime import send
+from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/compute/optimizers.ipynb #038c0165
 def orthogonalized(matrix: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

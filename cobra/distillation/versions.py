@@ -9,7 +9,6 @@ __all__ = []
 from dataclasses import fields
 from typing import Any
 
-from cobra.settings.profiles import FIRST_RELEASED
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/distillation/versions.ipynb #393986ca
@@ -27,7 +26,6 @@ eval_lr eval_schedule eval_augment eval_width precision compile
 def hashed_fields(recipe: Recipe) -> dict[str, Any]:
     """The fields that tell `recipe` from any other, in a fixed order."""
     settings = {name: getattr(recipe, name) for name in _FIRST_FIELDS}
-    if recipe.profile in FIRST_RELEASED:
-        settings["profile"] = recipe.profile.removesuffix("-v1")
+    settings["profile"] = recipe.profile.removesuffix("-v1")
     changed = [field.name for field in fields(recipe) if getattr(recipe, field.name) != field.default]
     return settings | {name: getattr(recipe, name) for name in sorted(changed) if name not in settings}

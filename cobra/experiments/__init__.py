@@ -7,15 +7,14 @@ __all__ = ['Run', 'run_all', 'distilled_set', 'published', 'scoreboard', 'PaperT
            'Experiment', 'read_parameters']
 
 # %% ../../nbs/lib/experiments/package.ipynb #c35b3adc
-from .ablations import Ablation, Measure
 from .experiment import Experiment
 from .paper_table import PaperTable
 from .parameters import read_parameters
 from .reporting.ledger import published
 from .reporting.verdicts import Claim, scoreboard
-from .running.runner import distilled_set, run_all
-from .runs import Run
-from ..legacy.moved import keep_old_names
+from ..runs.ablations import Ablation, Measure
+from ..runs.run import Run
+from ..runs.runner import distilled_set, run_all
 
 _all_ = [
     Run,
@@ -30,4 +29,3 @@ _all_ = [
     Experiment,
     read_parameters,
 ]
-keep_old_names()

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cobra.compute.encoders import EncoderChoice, load_encoder
 from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.data.vectors import GroupedVectors
 from cobra.evaluation.scoring import labels_by_name
@@ -24,9 +23,10 @@ from cobra.experiments.reporting.intervals import changes, with_interval
 from cobra.experiments.reporting.labels import counted, label, provenance
 from cobra.experiments.reporting.outputs import Outputs
 from cobra.experiments.reporting.pictures import STYLES, caption, panels
-from cobra.experiments.running.runner import distilled_set, run_all
-from cobra.experiments.runs import Run, recipe_of
+from cobra.kinds.encoders import EncoderChoice, load_encoder
 from cobra.method.objectives import BASELINES
+from cobra.runs.run import Run, recipe_of
+from cobra.runs.runner import distilled_set, run_all
 from cobra.support.checks import one_of, whole_number
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder, project_path

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from cobra.experiments.ablations import Ablation, read_variant
 from cobra.experiments.parameters import as_list, suffix_of
-from cobra.experiments.runs import Run
+from cobra.runs.ablations import Ablation, read_variant
+from cobra.runs.run import Run
 from cobra.support.checks import one_of, whole_number
 
 _Axes = dict[str, list[Any]]

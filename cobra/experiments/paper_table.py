@@ -13,14 +13,14 @@ from typing import Any
 
 import pandas as pd
 
-from cobra.experiments.ablations import Ablation, Measure
 from cobra.experiments.experiment import Experiment
 from cobra.experiments.reporting import plots
 from cobra.experiments.reporting.cells import cells_of
 from cobra.experiments.reporting.formats import Table
 from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.reporting.verdicts import Claim, findings
-from cobra.experiments.runs import Run
+from cobra.runs.ablations import Ablation, Measure
+from cobra.runs.run import Run
 
 PARAMETERS = {  # with their help on the command line
     "datasets": "such as cmnist-fg,cmnist-bg",

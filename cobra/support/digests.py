@@ -35,7 +35,7 @@ def _is_users(name: str | None) -> bool:
 
 def _is_followed(thing: Any, home: str | None) -> bool:
     module = thing.__module__
-    return module == home or _is_users(module) or module.startswith("cobra.experiments.paper.")
+    return module == home or _is_users(module) or module.startswith("cobra.paper.")
 
 # %% ../../nbs/lib/support/digests.ipynb #e67ffc27
 def _instructions(code: CodeType) -> list[Any]:

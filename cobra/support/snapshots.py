@@ -52,7 +52,7 @@ class Snapshot:
         if owner != self.owner:
             raise ValueError(
                 f"{self.path} is the checkpoint of other data, recipe or seed. Delete it, or give another path. "
-                "If cobra 0.1 wrote it, see Upgrading in the guide to the tables."
+                "If an earlier release wrote it, see CHANGELOG.md."
             )
         return torch.load(io.BytesIO(state), map_location="cpu", weights_only=True)
 

@@ -14,11 +14,11 @@ from sklearn.linear_model import LogisticRegression
 from torch import nn
 
 import cobra
-from cobra.compute import encoders
-from cobra.compute.encoders import load_encoder
 from cobra.compute.optimizers import pixel_optimizer
 from cobra.distillation.loop import Distillation
 from cobra.experiments import Run, run_all
+from cobra.kinds import encoders
+from cobra.kinds.encoders import load_encoder
 
 pytestmark = pytest.mark.filterwarnings("ignore:This report may mislead")
 

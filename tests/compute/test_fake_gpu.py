@@ -20,10 +20,10 @@ from cobra.compute.runtime import pick_device, plan_runtime, precision_of
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.scoring import train_network
 from cobra.experiments import Run, check_device
-from cobra.experiments.running.jobs import compute, make_job
-from cobra.experiments.running.store import Store
 from cobra.method.barycenters import DISCREPANCIES, solve
 from cobra.method.objectives import OBJECTIVES
+from cobra.runs.jobs import compute, make_job
+from cobra.runs.store import Store
 from cobra.settings.profiles import BACKBONES
 
 pytestmark = needs_cuda_build

@@ -12,10 +12,10 @@ import torch
 
 from cobra.experiments import Experiment, Run, distilled_set, experiment, run_all
 from cobra.experiments.reporting.tables import table_of
-from cobra.experiments.rows import frame_of
-from cobra.experiments.running import jobs, runner, workers
-from cobra.experiments.running.store import Store
 from cobra.method.objectives import OBJECTIVES
+from cobra.runs import jobs, runner, workers
+from cobra.runs.rows import frame_of
+from cobra.runs.store import Store
 from cobra.support import deadline, snapshots
 
 RUN = Run("cmnist-fg", profile="smoke")
@@ -187,7 +187,7 @@ def test_an_error_leaves_the_checkpoint_and_only_damage_sets_it_aside(error, tmp
 
 # The second device is broken, and the run with seed 3 breaks any device.
 FAULTY = """
-from cobra.experiments.running import jobs
+from cobra.runs import jobs
 
 def measure(job, store, device, measure=jobs._measure):
     if device == "meta" or job.run.seed == 3:
@@ -204,7 +204,7 @@ def test_a_broken_device_retires_and_the_others_do_its_runs(tmp_path, monkeypatc
     assert results.status.tolist() == ["done", "done", "done", "failed", "done"] and "CUDA error" in results.error[3]
 
 
-@pytest.mark.parametrize("profile", ["best", "fast-v1"])
+@pytest.mark.parametrize("profile", ["best", "fast"])
 def test_a_step_can_be_timed_under_any_profile(profile, tmp_path):
     tiny = {"width": 4, "real_batch": 10, "teacher_steps": 1, "compile": False}
     run = Run("cmnist-fg", ipc=1, profile=profile, measure="cost", overrides=tiny)

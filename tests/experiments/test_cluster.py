@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 from filelock import FileLock, Timeout
 
-from cobra.experiments.running.cluster import parse_cluster, sbatch_options
-from cobra.experiments.running.store import Store
+from cobra.runs.cluster import parse_cluster, sbatch_options
+from cobra.runs.store import Store
 from cobra.support import deadline, locks
 
 

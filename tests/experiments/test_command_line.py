@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from cobra.__main__ import main
-from cobra.experiments.running import jobs
+from cobra.runs import jobs
 
 SMALL = ["table1", "--profile", "smoke", "--objectives", "cobra", "--device", "cpu"]
 

@@ -17,9 +17,9 @@ from PIL import Image
 
 from cobra.experiments import Measure, Run, run_all
 from cobra.experiments.reporting.outputs import Outputs
-from cobra.experiments.rows import frame_of
-from cobra.experiments.running import devices, jobs, runner
-from cobra.experiments.running.store import Store
+from cobra.runs import devices, jobs, runner
+from cobra.runs.rows import frame_of
+from cobra.runs.store import Store
 
 RUN = Run("cmnist-fg", ipc=1, profile="smoke")
 

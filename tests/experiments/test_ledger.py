@@ -18,14 +18,14 @@ from scipy import stats
 
 import cobra
 from cobra.experiments import Experiment, Run, published, run_all
-from cobra.experiments.identity import computed_as, config_key
 from cobra.experiments.reporting import exhibits, ledger
 from cobra.experiments.reporting.cells import cells_of
 from cobra.experiments.reporting.labels import label, provenance
 from cobra.experiments.reporting.tables import table_of
-from cobra.experiments.rows import frame_of, runs_of
-from cobra.experiments.running import jobs
-from cobra.experiments.runs import recipe_of
+from cobra.runs import jobs
+from cobra.runs.identity import computed_as, config_key
+from cobra.runs.rows import frame_of, runs_of
+from cobra.runs.run import recipe_of
 from cobra.sets.distilled import PUBLISHED_SETS
 from cobra.settings.profiles import PROFILES
 from cobra.support.digests import source_hash_of

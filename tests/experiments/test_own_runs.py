@@ -16,7 +16,7 @@ import cobra
 from cobra.evaluation.scoring import evaluation_recipe, real_data_recipe
 from cobra.experiments import Ablation, Measure, Run, distilled_set, run_all
 from cobra.experiments.reporting.tables import table_of
-from cobra.experiments.runs import recipe_of
+from cobra.runs.run import recipe_of
 from cobra.settings.profiles import PROFILES
 
 SCORES = ["accuracy", "eod"]

@@ -8,8 +8,8 @@ from cobra.experiments.reporting.cells import cells_of
 from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.plots import across
 from cobra.experiments.reporting.tables import table_of, tabled
-from cobra.experiments.rows import frame_of
-from cobra.experiments.runs import Run
+from cobra.runs.rows import frame_of
+from cobra.runs.run import Run
 
 SCORES = {"accuracy": 71.0, "eod": 13.0}
 

@@ -13,10 +13,10 @@ import pytest
 
 from cobra.__main__ import main
 from cobra.experiments import Run
-from cobra.experiments.paper import queue
-from cobra.experiments.paper.report import cells_in
 from cobra.experiments.reporting import ledger
-from cobra.experiments.running import jobs
+from cobra.paper import queue
+from cobra.paper.report import cells_in
+from cobra.runs import jobs
 
 ROOT = Path(__file__).parents[2]
 ON_A_BARE_MACHINE = """
@@ -27,7 +27,7 @@ def version(name, installed=importlib.metadata.version):
 
 importlib.metadata.version = version
 sys.modules.update(dict.fromkeys(["IPython", "papermill", "nbdev", "submitit"]))
-from cobra.experiments.paper import queue
+from cobra.paper import queue
 
 runs = [run for run in queue.queue("smoke") if run.dataset in ("cifar10s", "cmnist-fg")][:8]
 queue.queue = lambda profile: runs

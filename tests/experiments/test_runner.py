@@ -13,10 +13,10 @@ import pytest
 import torch
 
 import cobra
-from cobra.experiments import Experiment, Run, distilled_set, identity, run_all
-from cobra.experiments.paper.table5 import _worst_residuals
-from cobra.experiments.running import jobs
-from cobra.experiments.runs import data_of
+from cobra.experiments import Experiment, Run, distilled_set, run_all
+from cobra.paper.table5 import _worst_residuals
+from cobra.runs import identity, jobs
+from cobra.runs.run import data_of
 
 RUN = Run("cmnist-fg", profile="smoke")
 GRID = [replace(RUN, objective=name, seed=seed) for name in ("vanilla", "cobra") for seed in range(3)]
@@ -27,7 +27,7 @@ WORKER = """
 import sys, torch
 from cobra.distillation import checkpoints
 from cobra.experiments import Run, run_all
-from cobra.experiments.running import jobs
+from cobra.runs import jobs
 
 def noted(*args, distill=jobs.distill, **settings):
     print("distilling", settings["objective"], settings["seed"], flush=True)
@@ -115,9 +115,7 @@ def test_a_new_method_version_or_new_data_is_computed_anew(tmp_path, distillatio
     monkeypatch.setattr(identity, "METHOD_VERSION", identity.METHOD_VERSION + 1)
     run_all([RUN], tmp_path)
     train, test = data_of(RUN)
-    monkeypatch.setattr(
-        "cobra.experiments.runs.load", lambda *_, **__: (train.replace(images=train.images.flip(3)), test)
-    )
+    monkeypatch.setattr("cobra.runs.run.load", lambda *_, **__: (train.replace(images=train.images.flip(3)), test))
     run_all([RUN], tmp_path)
     assert len(distillations) == 3
 

@@ -20,7 +20,8 @@ from filelock import FileLock
 from PIL import Image
 from scipy import stats
 
-from cobra.experiments import paper, scoreboard
+from cobra import paper
+from cobra.experiments import scoreboard
 
 NBS = Path(__file__).parents[2] / "nbs"
 TABLES, FIGURES = [f"table{n}" for n in range(1, 20)], [f"figure{n}" for n in range(1, 5)]

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cobra.experiments import paper, scoreboard
+from cobra import paper
+from cobra.experiments import scoreboard
 from cobra.experiments.reporting import verdicts
 from cobra.experiments.reporting.intervals import trials
 from cobra.experiments.reporting.paper import paper_numbers
-from cobra.experiments.runs import CELL
+from cobra.runs.run import CELL
 
 CLAIMS = paper.claims()
 

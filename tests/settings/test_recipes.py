@@ -32,8 +32,8 @@ def recipes_of(profile):
         yield Recipe.from_profile(profile, backbone=backbone, objective=objective, ipc=ipc, side=side)
 
 
-# Printed by version 0.1, in which fast-v1 and best-v1 had no suffix, and paper had precision="auto".
-RELEASED = {"paper": "55a8a20c6870", "fast-v1": "21b19335e9c3", "best-v1": "6a17a22be852", "smoke": "38e8804692c5"}
+# Printed by version 0.1, in which paper had precision="auto".
+RELEASED = {"paper": "55a8a20c6870", "smoke": "38e8804692c5"}
 
 
 @pytest.mark.parametrize("profile", RELEASED)

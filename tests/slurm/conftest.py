@@ -87,7 +87,7 @@ def cluster(accounting):
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setenv("SLURM_CONF", str(home / "slurm.conf"))
-        patch.setattr("cobra.experiments.running.slurm._SECONDS_BETWEEN_LOOKS", 1)
+        patch.setattr("cobra.runs.slurm._SECONDS_BETWEEN_LOOKS", 1)
         home.chmod(0o755)
         (home / "node").mkdir()
         (home / "munge.key").write_bytes(os.urandom(128))

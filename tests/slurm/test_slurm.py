@@ -13,10 +13,10 @@ import pytest
 import torch
 
 from cobra.experiments import Run, distilled_set, run_all
-from cobra.experiments.running.cluster import parse_cluster
-from cobra.experiments.running.jobs import make_job
-from cobra.experiments.running.slurm import work_on_slurm
-from cobra.experiments.running.store import Store
+from cobra.runs.cluster import parse_cluster
+from cobra.runs.jobs import make_job
+from cobra.runs.slurm import work_on_slurm
+from cobra.runs.store import Store
 from cobra.support.deadline import within
 
 pytestmark = pytest.mark.usefixtures("slurm")

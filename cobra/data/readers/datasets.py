@@ -19,12 +19,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
-from ..arrays import stack
-from ..labels import attributes_of, column_key, with_feature_names
-from .frames import check_names, checked_where, group_columns, select, split_options
-from .photos import Preparation, Size, read_image
-from .tables import find_column, looks_like_split
-from ...support.progress import progress
+from cobra.data.arrays import stack
+from cobra.data.labels import attributes_of, column_key, with_feature_names
+from cobra.data.readers.frames import check_names, checked_where, group_columns, select, split_options
+from cobra.data.readers.photos import Preparation, Size, read_image
+from cobra.data.readers.tables import find_column, looks_like_split
+from cobra.support.progress import progress
 
 if TYPE_CHECKING:
     from cobra.data.grouped import GroupedImages

@@ -31,11 +31,11 @@ from cobra.data.labels import (
     spellings,
     warn,
 )
-from .folders import as_path, find_images, list_folder
-from .on_demand import open_photos
-from .photos import Preparation, Size
-from .tables import find_column, looks_like_split, read_split_file, read_table
-from ...support.checks import one_of
+from cobra.data.readers.folders import as_path, find_images, list_folder
+from cobra.data.readers.on_demand import open_photos
+from cobra.data.readers.photos import Preparation, Size
+from cobra.data.readers.tables import find_column, looks_like_split, read_split_file, read_table
+from cobra.support.checks import one_of
 
 if TYPE_CHECKING:
     from cobra.data.grouped import GroupedImages

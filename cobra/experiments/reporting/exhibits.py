@@ -14,9 +14,9 @@ from PIL import Image
 
 from cobra.data.benchmarks.catalog import DATASETS
 from cobra.data.benchmarks.colored import DIGITS, GARMENTS
-from cobra.experiments.identity import computed_as, config_key
 from cobra.experiments.reporting import ledger
-from cobra.experiments.runs import FACES, Run, recipe_of
+from cobra.runs.identity import computed_as, config_key
+from cobra.runs.run import FACES, Run, recipe_of
 from cobra.sets.distilled import PUBLISHED_SETS, Distilled
 
 # %% ../../../nbs/lib/experiments/reporting/exhibits.ipynb #a4dc4ed1

@@ -17,7 +17,7 @@ import pandas as pd
 
 from cobra.experiments.reporting.cells import with_ratios
 from cobra.experiments.reporting.formats import Table
-from cobra.experiments.runs import CELL
+from cobra.runs.run import CELL
 from cobra.sets.png import as_text
 from cobra.support.files import atomic
 from cobra.support.notices import say_once
