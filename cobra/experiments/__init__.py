@@ -10,8 +10,9 @@ __all__ = ['Run', 'run_all', 'distilled_set', 'published', 'scoreboard', 'PaperT
 from .experiment import Experiment
 from .paper_table import PaperTable
 from .parameters import read_parameters
+from .reporting.claims import Claim
 from .reporting.ledger import published
-from .reporting.verdicts import Claim, scoreboard
+from .reporting.verdicts import scoreboard
 from ..runs.ablations import Ablation, Measure
 from ..runs.run import Run
 from ..runs.runner import distilled_set, run_all

@@ -10,6 +10,7 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ..experiments.reporting.claims import CLAIMS
 from ..experiments.reporting.paper import paper_numbers
 
 if TYPE_CHECKING:
@@ -38,4 +39,4 @@ def measures() -> dict[str, Any]:
 
 
 def claims() -> list[Any]:
-    return [claim for table in tables().values() for claim in table.claims]
+    return list(CLAIMS)

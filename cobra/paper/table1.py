@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from cobra.experiments import Claim, Experiment, PaperTable
+from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting.ledger import yours_or_published
 from cobra.runs.run import FACES
 
@@ -40,18 +40,4 @@ table1 = PaperTable(
     table={},
     picture="trade_off",
     then=images,
-    claims=[
-        Claim((1, 9), "5.1", "COBRA is fairer than vanilla", "cobra", "vanilla"),
-        Claim((1, 9), "5.1", "COBRA is fairer than FairDD", "cobra", "fairdd"),
-        Claim((1, 8), "5.1", "COBRA is often more accurate than vanilla", "vanilla", "cobra", "accuracy"),
-        Claim((1, 8), "5.1", "COBRA is often more accurate than FairDD", "fairdd", "cobra", "accuracy"),
-        Claim((1,), "5.1", "Vanilla distillation can be less fair than the full data", "full", "vanilla"),
-        Claim(
-            (1,),
-            "5.1",
-            "Vanilla is less fair at a lower IPC",
-            {"objective": "vanilla", "ipc": [50, 100]},
-            {"objective": "vanilla", "ipc": 10},
-        ),
-    ],
 )

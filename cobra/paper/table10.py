@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/table10.ipynb #68eee2f6
-from cobra.experiments import Claim, PaperTable
+from cobra.experiments import PaperTable
 from cobra.paper.table1 import table1
 
 table10 = PaperTable(
@@ -15,8 +15,4 @@ table10 = PaperTable(
     grid={**table1.grid, "objectives": ["vanilla", "fairdd", "cobra"]},
     table={"metrics": ["eod_mean"]},
     picture="agreement",
-    claims=[
-        Claim((10,), "G.1", "COBRA's mean EOD is below vanilla's", "cobra", "vanilla", "eod_mean"),
-        Claim((10,), "G.1", "COBRA's mean EOD is below FairDD's", "cobra", "fairdd", "eod_mean"),
-    ],
 )

@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/table11.ipynb #b6aecf2e
-from cobra.experiments import Claim, PaperTable
+from cobra.experiments import PaperTable
 
 table11 = PaperTable(
     "table11",
@@ -19,8 +19,4 @@ table11 = PaperTable(
     },
     table={},
     picture="across",
-    claims=[
-        Claim((11,), "G.3", "COBRA is fairer than vanilla at small IPC", "cobra", "vanilla"),
-        Claim((11,), "G.3", "COBRA is fairer than FairDD at small IPC", "cobra", "fairdd"),
-    ],
 )

@@ -20,7 +20,7 @@ from cobra.compute.internals import memory_changes
 from cobra.compute.runtime import Device
 from cobra.data.benchmarks.variations import fewer_groups
 from cobra.distillation.loop import Distillation
-from cobra.experiments import Ablation, Claim, Measure, PaperTable
+from cobra.experiments import Ablation, Measure, PaperTable
 from cobra.method.objectives import OBJECTIVES
 
 # %% ../../nbs/table14.ipynb #fb7e6eb5
@@ -92,14 +92,4 @@ table14 = PaperTable(
     },
     picture="across",
     plotted=["slowdown", "memory_ratio"],
-    claims=[
-        Claim(
-            (14,),
-            "I",
-            "A step takes longer with more groups",
-            {"kind": "groups", "amount": 2},
-            {"kind": "groups", "amount": 10},
-            "slowdown",
-        )
-    ],
 )

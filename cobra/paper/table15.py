@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/table15.ipynb #cdf3cbae
-from cobra.experiments import Claim, PaperTable
+from cobra.experiments import PaperTable
 from cobra.paper.table14 import table14
 
 table15 = PaperTable(
@@ -17,8 +17,4 @@ table15 = PaperTable(
     table=table14.table | {"rows": ["dataset", "backbone", "objective"]},
     picture="dots",
     plotted=table14.plotted,
-    claims=[
-        Claim((15,), "I", "A step of COBRA takes longer than one of vanilla", "vanilla", "cobra", "time_ms"),
-        Claim((15,), "I", "COBRA needs at most 1.36 times the memory", "cobra", 1.36, "memory_ratio"),
-    ],
 )

@@ -7,11 +7,9 @@ __all__ = []
 
 # %% ../../nbs/table16.ipynb #a1f1b2b4
 from cobra.data.benchmarks.variations import noisy_groups
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 
 # %% ../../nbs/table16.ipynb #dc8a5c23
-_COBRA, _VANILLA = ({"objective": name, "kind": ""} for name in ("cobra", "vanilla"))
-_VARIED = {"objective": "cobra", "kind": "noise"}
 table16 = PaperTable(
     "table16",
     "Noisy group labels",
@@ -23,8 +21,4 @@ table16 = PaperTable(
     select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",
-    claims=[
-        Claim((16,), "J", "With noisy groups COBRA is fairer than vanilla", _VARIED, _VANILLA),
-        Claim((16,), "J", "Noisy groups make COBRA less fair", _COBRA, _VARIED),
-    ],
 )

@@ -7,11 +7,9 @@ __all__ = []
 
 # %% ../../nbs/table17.ipynb #6c27a0c1
 from cobra.data.benchmarks.variations import hidden_groups
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 
 # %% ../../nbs/table17.ipynb #73b7e546
-_COBRA, _VANILLA = ({"objective": name, "kind": ""} for name in ("cobra", "vanilla"))
-_VARIED = {"objective": "cobra", "kind": "known"}
 table17 = PaperTable(
     "table17",
     "Partly known group labels",
@@ -23,8 +21,4 @@ table17 = PaperTable(
     select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",
-    claims=[
-        Claim((17,), "K", "With few known groups COBRA is fairer than vanilla", _VARIED, _VANILLA),
-        Claim((17,), "K", "Fewer known groups make COBRA less fair", _COBRA, _VARIED),
-    ],
 )

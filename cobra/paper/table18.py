@@ -18,7 +18,7 @@ from cobra import Distilled, GroupedImages, Recipe
 from cobra.compute.runtime import Device
 from cobra.compute.training import logits_of
 from cobra.evaluation.scoring import evaluation_recipe, train_network
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 from cobra.method.objectives import Distance, GroupStatistics
 
 
@@ -68,8 +68,6 @@ def rebalanced(small: Distilled, train: GroupedImages, seed: int, device: Device
     return replace(small, images=images[rows], labels=labels[rows], recipe=recipe)
 
 # %% ../../nbs/table18.ipynb #4094733c
-_COBRA = {"objective": "cobra", "kind": ""}
-_RF_MF, _DF = ({"objective": "vanilla", "kind": "intervention", "name": names} for names in (["rf", "mf"], ["df"]))
 table18 = PaperTable(
     "table18",
     "Standard fairness interventions",
@@ -86,9 +84,4 @@ table18 = PaperTable(
     select=lambda runs, _: [run for run in runs if run.objective == "vanilla" or not run.variant],
     table={"rows": ["dataset", "backbone"], "columns": ["objective", "variant"]},
     picture="across",
-    claims=[
-        Claim((18,), "L", "COBRA is fairer than RF and MF", _COBRA, _RF_MF),
-        Claim((18,), "L", "COBRA is fairer than DF", _COBRA, _DF),
-        Claim((18,), "L", "DF is fairer than RF and MF", _DF, _RF_MF),
-    ],
 )

@@ -8,17 +8,13 @@ __all__ = []
 # %% ../../nbs/table19.ipynb #17441468
 from cobra import GroupedImages
 from cobra.data.benchmarks.variations import semantic_gap
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 
 
 def _shifted(data: GroupedImages, gap: float, seed: int) -> GroupedImages:
     return semantic_gap(data, gap)
 
 # %% ../../nbs/table19.ipynb #b8a28c90
-def _at(objective: str, shift: int) -> dict[str, object]:
-    return {"objective": objective, "kind": "shift", "amount": shift}
-
-
 table19 = PaperTable(
     "table19",
     "Semantic gap",
@@ -30,10 +26,4 @@ table19 = PaperTable(
     ablations=[Ablation("shift", (0, 20), data=_shifted, test_data=_shifted)],
     table={"rows": ["dataset", "ipc", "backbone", "variant"]},
     picture="across",
-    claims=[
-        # No data can show that a cost is absent without a margin. Two points of accuracy is ours.
-        Claim((19,), "L.1", "The shift costs the full data no accuracy", _at("full", 1), _at("full", 4), "accuracy", 2),
-        Claim((19,), "L.1", "The shift makes vanilla less fair", _at("vanilla", 1), _at("vanilla", 4)),
-        Claim((19,), "L.1", "COBRA is fairer than vanilla under the shift", "cobra", "vanilla"),
-    ],
 )

@@ -9,7 +9,7 @@ __all__ = []
 from collections.abc import Callable
 
 from cobra.data.benchmarks import variations
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 from cobra.runs.run import FACES, Splits
 
 
@@ -26,12 +26,7 @@ def with_gap(load: Callable[..., Splits], dataset: str, gap: int) -> Splits:
     return with_skew_and_gap(load, dataset, 0.8, gap)
 
 # %% ../../nbs/table2.ipynb #13364b49
-_VANILLA = {"objective": "vanilla"}
 SKEWS, GAPS = [f"skew={skew}" for skew in (0.6, 0.65, 0.7, 0.75, 0.8, 0.85)], [f"gap={gap}" for gap in range(5)]
-
-
-def _at(kind: str, amount: float) -> dict[str, object]:
-    return {"kind": kind, "amount": amount}
 
 
 table2 = PaperTable(
@@ -47,18 +42,4 @@ table2 = PaperTable(
     ablations=[Ablation("skew", (0, 1), load=with_skew_and_gap), Ablation("gap", range(5), load=with_gap)],
     table={"rows": ["dataset", "ipc", "variant", "backbone"]},
     picture="across",
-    claims=[
-        Claim(
-            (2, 13),
-            "5.2",
-            "Vanilla's EOD rises with the skew",
-            _VANILLA | _at("skew", 0.6),
-            _VANILLA | _at("skew", 0.85),
-        ),
-        Claim((2, 13), "5.2", "Vanilla's EOD rises with the gap", _VANILLA | _at("gap", 1), _VANILLA | _at("gap", 4)),
-        Claim((2,), "5.2", "EOD is 0 at gap 0", _at("gap", 0), 0),
-        Claim((2, 12), "5.2", "Accuracy falls as the gap grows", _at("gap", 4), _at("gap", 1), "accuracy"),
-        Claim((2, 13), "5.2", "COBRA is fairer than vanilla over both sweeps", "cobra", "vanilla"),
-        Claim((2, 13), "5.2", "COBRA is fairer than FairDD over both sweeps", "cobra", "fairdd"),
-    ],
 )

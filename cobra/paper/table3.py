@@ -7,10 +7,8 @@ __all__ = []
 
 # %% ../../nbs/table3.ipynb #56705b19
 from cobra.compute.networks import NETWORKS
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 
-# The ConvNet is the default and has no kind, so the claims leave out its runs, which say nothing of transfer.
-_COBRA, _VANILLA = ({"objective": name, "kind": "network"} for name in ("cobra", "vanilla"))
 table3 = PaperTable(
     "table3",
     "Other architectures",
@@ -22,8 +20,4 @@ table3 = PaperTable(
     ablations=[Ablation("network", NETWORKS, default="convnet", network=str)],
     table={"rows": ["dataset", "ipc", "backbone", "variant"]},
     picture="across",
-    claims=[
-        Claim((3,), "5.4", "COBRA is fairer than vanilla across networks", _COBRA, _VANILLA),
-        Claim((3,), "5.4", "COBRA is more accurate than vanilla across networks", _VANILLA, _COBRA, "accuracy"),
-    ],
 )

@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/table4.ipynb #cd9a2327
 from cobra import Recipe
-from cobra.experiments import Ablation, Claim, PaperTable
+from cobra.experiments import Ablation, PaperTable
 from cobra.method.barycenters import DISCREPANCIES
 
 
@@ -26,8 +26,4 @@ table4 = PaperTable(
     ablations=[Ablation("discrepancy", DISCREPANCIES, default="squared", recipe=with_discrepancy)],
     table={"rows": ["dataset"], "columns": ["variant"], "metrics": ["eod"]},
     picture="across",
-    # No data can show that a gain is absent without a margin. Two points of EOD is ours.
-    claims=[
-        Claim((4,), "5.5", "Other discrepancies give no robust gain", {"kind": ""}, {"kind": "discrepancy"}, slack=2)
-    ],
 )

@@ -17,7 +17,7 @@ from cobra import GroupedImages, Recipe
 from cobra.compute.networks import embed
 from cobra.compute.runtime import Runtime
 from cobra.compute.sampling import RealImages
-from cobra.experiments import Claim, Measure, PaperTable
+from cobra.experiments import Measure, PaperTable
 
 
 def _statistic(model: nn.Module, images: Tensor, label: int, gradient: bool) -> Tensor:
@@ -59,10 +59,6 @@ def residuals(
     }
 
 # %% ../../nbs/table5.ipynb #1965e678
-_TWO_GROUPS = (
-    "With two groups at shares 0.9 and 0.1, the mixture's worst residual is (0.9 / 0.5)² times the barycenter's under "
-    "any network, and residuals under different networks have no common scale"
-)
 table5 = PaperTable(
     "table5",
     "Worst-case residuals",
@@ -75,12 +71,4 @@ table5 = PaperTable(
     measure=Measure("residuals", residuals),
     table={"metrics": ["maxres_mean", "maxres_worst"]},
     picture="dots",
-    claims=[
-        Claim(
-            (5,), "5.6", "COBRA's worst residual is below vanilla's", "cobra", "vanilla", "maxres_mean", 0, _TWO_GROUPS
-        ),
-        Claim(
-            (5,), "5.6", "COBRA's worst residual is below FairDD's", "cobra", "fairdd", "maxres_mean", 0, _TWO_GROUPS
-        ),
-    ],
 )

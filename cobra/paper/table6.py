@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/table6.ipynb #cca3334a
-from cobra.experiments import Claim, PaperTable
+from cobra.experiments import PaperTable
 
 table6 = PaperTable(
     "table6",
@@ -14,5 +14,4 @@ table6 = PaperTable(
     grid={"datasets": ["bffhq", "cifar10s"], "backbones": ["mtt"], "runs": 5},
     table={},
     picture="trade_off",
-    claims=[Claim((6,), "5.8", "COBRA is fairer than vanilla with MTT", "cobra", "vanilla")],
 )

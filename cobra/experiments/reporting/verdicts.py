@@ -7,15 +7,14 @@ __all__ = []
 
 # %% ../../../nbs/lib/experiments/reporting/verdicts.ipynb #21b61636
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cobra import paper
 from cobra.experiments.reporting.cells import with_ratios
+from cobra.experiments.reporting.claims import CLAIMS, Claim, claims_about
 from cobra.experiments.reporting.formats import Table
 from cobra.experiments.reporting.intervals import interval, trials
 from cobra.experiments.reporting.labels import OURS, YOURS, label, provenance
@@ -26,46 +25,6 @@ from cobra.runs.ablations import read_variant
 from cobra.runs.rows import same_as_cobra
 from cobra.runs.run import CELL
 from cobra.support.files import Folder, project_path
-
-# %% ../../../nbs/lib/experiments/reporting/verdicts.ipynb #d122085d
-@dataclass(frozen=True)
-class Claim:
-    """The paper's statement that some cells of a table are lower than others.
-
-    Parameters
-    ----------
-    tables : tuple of int
-        The first has the cells, and the others repeat them.
-    section, text : str
-        Where the paper says it, and what.
-    lower, higher : str or dict
-        An objective, or columns with the value or values that they must have: `objective`, `ipc`, and the variant's
-        `kind`, `name` or `amount`. Cells are paired on whatever neither side mentions. `higher` may be a bound.
-    metric : str
-    slack : float
-        By how much `lower` may be the higher. A claim that a difference is absent needs such a margin.
-    untestable : str
-        Why, if no run could count against the claim.
-
-    Examples
-    --------
-    >>> from cobra.experiments import Claim
-    >>> Claim((1,), "5.1", "COBRA is fairer than vanilla", "cobra", "vanilla").lower
-    {'objective': 'cobra'}
-    """
-
-    tables: tuple[int, ...]
-    section: str
-    text: str
-    lower: Any
-    higher: Any
-    metric: str = "eod"
-    slack: float = 0
-    untestable: str = ""
-
-    def __post_init__(self) -> None:
-        sides = {"lower": self.lower, "higher": self.higher}
-        vars(self).update({name: {"objective": side} for name, side in sides.items() if isinstance(side, str)})
 
 # %% ../../../nbs/lib/experiments/reporting/verdicts.ipynb #2560f344
 def _typed(frame: pd.DataFrame) -> pd.DataFrame:
@@ -188,7 +147,7 @@ def verdict_table(title: str, claims: Sequence[Claim], sources: dict[str, pd.Dat
 def findings(table: int, results: pd.DataFrame, claims: Sequence[Claim] = ()) -> Table:
     """The verdicts on one table's claims: by the user's `results`, and by this package's runs of the same cells."""
     claims, done = (
-        claims or [claim for claim in paper.claims() if table in claim.tables],
+        claims or claims_about(table),
         results[results.status == "done"],
     )
     sources = {name: runs for name, runs in {YOURS: done, OURS: published_like(results)}.items() if len(runs)}
@@ -230,6 +189,6 @@ def scoreboard(folder: Folder) -> pd.DataFrame:
     runs = runs_in(folder)
     if len(profiles := sorted(set(runs.profile))) > 1:
         raise ValueError(f"{folder} mixes the profiles {' and '.join(profiles)}. Keep a folder for each.")
-    table = verdict_table("The paper's claims against the runs in this folder", paper.claims(), {YOURS: runs})
+    table = verdict_table("The paper's claims against the runs in this folder", CLAIMS, {YOURS: runs})
     Outputs(folder, "scoreboard").write(".md", table.markdown().encode())
-    return verdicts_on(paper.claims(), runs)
+    return verdicts_on(CLAIMS, runs)
