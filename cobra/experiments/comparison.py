@@ -124,7 +124,7 @@ class Comparison:
         rows = self.runs[self.runs.ipc.notna()]
         if callable(objective):
             objective = next(
-                (rows.objective[row] for row in rows.index if self._grid[row].given("objective") is objective),
+                (rows.objective[row] for row in rows.index if self._grid[row].objective is objective),
                 objective,
             )
         ipc = int(rows.ipc.iloc[0]) if ipc is None and rows.ipc.nunique() == 1 else ipc

@@ -11,16 +11,15 @@ from typing import Any
 
 import pandas as pd
 
-from cobra.experiments import Ablation, Experiment, PaperTable, Run
+from cobra.experiments import Experiment, PaperTable, Run
 from cobra.experiments.reporting import intervals, pictures
 from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.ledger import yours_or_published
-from cobra.method.objectives import vanilla
+from cobra.runs.ablations import MIXTURE
 from cobra.runs.rows import runs_of
 
 FACTORS = ["target", "distance", "warm-up", "sampling", "start"]
 ANCHORS: dict[str, set[str]] = {"vanilla": set(), "cobra": {"target", "sampling", "start"}}
-mixture = Ablation("target=mixture", objective=vanilla)  # as a function, which unlike the name is shown the groups
 
 
 def switched(run: Run, on: set[str]) -> Run:
@@ -32,7 +31,7 @@ def switched(run: Run, on: set[str]) -> Run:
     }
     matching = {"iterations": 100, "lr": 0.1} if run.profile.startswith("fast") else {}
     overrides = settings | matching | run.overrides
-    return replace(run, variant="" if "target" in on else mixture.name, ablation=mixture, overrides=overrides)
+    return replace(run, variant="" if "target" in on else MIXTURE.name, ablation=MIXTURE, overrides=overrides)
 
 
 def arms_of(runs: list[Run]) -> list[tuple[str, str, Run]]:
@@ -108,7 +107,7 @@ attribution = PaperTable(
     "attribution",
     "What makes distillation fair?",
     grid={"datasets": ["cmnist-fg", "cifar10s"], "objectives": ["cobra"]},
-    ablations=[mixture],
+    ablations=[MIXTURE],
     select=lambda runs, _: [run for *_, run in arms_of(runs)],
     picture=picture,
     then=name_the_arms,

@@ -10,33 +10,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import nn
 
-from cobra import GroupedImages
-from cobra.compute.networks import embed
-from cobra.compute.runtime import Runtime
-from cobra.compute.sampling import RealImages
-from cobra.experiments import Experiment, Measure, PaperTable
+from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import pictures
 from cobra.experiments.reporting.exhibits import published_points
 from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.ledger import yours_or_published
+from cobra.runs.ablations import TSNE
 from cobra.runs.rows import runs_of
-
-
-def tsne(
-    model: nn.Module, runtime: Runtime, train: GroupedImages, test: GroupedImages, recipe: Any, seed: int
-) -> dict[str, Any]:
-    """Up to 2,000 test images as points: x, y, class and group."""
-    from sklearn.manifold import TSNE
-
-    shown = test.subset(np.random.default_rng(0).permutation(len(test))[:2000]).replace(mean=train.mean, std=train.std)
-    images = RealImages(shown, runtime.device).fetch(np.arange(len(shown)))
-    with torch.no_grad():
-        features = torch.cat([embed(model, chunk) for chunk in images.split(runtime.chunk)]).cpu().numpy()
-    places = TSNE(random_state=seed).fit_transform(features).astype(float).round(2)
-    return {"points": np.column_stack([places, shown.labels.numpy(), shown.groups.numpy()]).tolist()}
 
 # %% ../../nbs/figure3.ipynb #60fdc9dd
 COLORS = ["#CC6677", "#332288", "#DDCC77", "#117733", "#88CCEE", "#882255", "#44AA99", "#999933", "#AA4499", "#777777"]
@@ -76,7 +57,7 @@ figure3 = PaperTable(
         "ipc": [50],
         "runs": 1,
     },
-    measure=Measure("tsne", tsne, reads_objective=False),
+    measure=TSNE,
     picture=picture,
     takes=[
         "datasets",

@@ -5,74 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table14.ipynb #526e47ac
-import os
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
-
-import numpy as np
-import torch
-
-from cobra import GroupedImages, Recipe
-from cobra.compute.internals import memory_changes
-from cobra.compute.runtime import Device
-from cobra.data.benchmarks.variations import fewer_groups
-from cobra.distillation.loop import Distillation
-from cobra.experiments import Ablation, Measure, PaperTable
-from cobra.method.objectives import OBJECTIVES
-
-# %% ../../nbs/table14.ipynb #fb7e6eb5
-@contextmanager
-def _hushed() -> Iterator[None]:
-    """Drop what the profiler's C++ writes to stderr."""
-    with open(os.devnull, "w") as nowhere, open(os.dup(2), "w") as stderr:
-        os.dup2(nowhere.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(stderr.fileno(), 2)
-
-
-def profiled(work: Callable[[], object], device: torch.device) -> Any:
-    """PyTorch's profile of one call of `work`."""
-    gpu = "cuda" if device.type == "cuda" else None
-    with _hushed(), torch.autograd.profiler.profile(use_device=gpu, use_kineto=True, profile_memory=True) as profile:
-        work()
-    return profile
-
-
-def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
-    """The most memory that one call of `work` holds in tensors of its own."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        work()
-        return torch.cuda.max_memory_allocated(device) - torch.cuda.memory_allocated(device)
-    return int(np.cumsum(memory_changes(profiled(work, device))).max())
-
-# %% ../../nbs/table14.ipynb #e3f97ff5
-_TIMED = {"paper": (10, 120), "smoke": (1, 2)}  # steps to warm up, and to measure
-
-
-def cost(train: GroupedImages, recipe: Recipe, seed: int, device: Device) -> dict[str, Any]:
-    """Milliseconds for a pixel step, and its peak memory."""
-    warmup, steps = _TIMED.get(recipe.profile, (5, 30))
-    iterations = max(recipe.iterations * recipe.outer_steps, warmup + steps + 1)  # compile if the whole run would
-    batch = 256 if recipe.profile == "paper" else recipe.real_batch
-    recipe = recipe.replace(iterations=iterations, outer_steps=1, warmup_epochs=0, real_batch=batch)
-    run, times = Distillation(train, recipe, OBJECTIVES[recipe.objective], recipe.network, seed, device), []
-    for _ in range(warmup + steps):
-        started = time.perf_counter()
-        run.iterate()
-        run.check()  # waits for the device
-        times.append(1000 * (time.perf_counter() - started))
-    spent = np.array(times[warmup:])
-    run.runtime.use_graphs = False  # a replay allocates nothing, so its memory would go unseen
-    memory = train.images.nbytes + peak_bytes(run.iterate, run.runtime.device)
-    return {"time_ms": spent.mean(), "time_ms_std": spent.std(), "memory_mb": memory / 2**20}
-
 # %% ../../nbs/table14.ipynb #112bed84
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import COST, GROUPS
+
 table14 = PaperTable(
     "table14",
     "Time and memory by number of groups",
@@ -82,8 +18,8 @@ table14 = PaperTable(
         "variants": ["", *(f"groups={count}" for count in (2, 4, 6, 8, 10))],
         "runs": 1,
     },
-    ablations=[Ablation("groups", range(1, 11), data=lambda train, count, seed: fewer_groups(train, count))],
-    measure=Measure("cost", cost, timing=True),
+    ablations=[GROUPS],
+    measure=COST,
     select=lambda runs, _: [run for run in runs if (run.objective == "vanilla") != bool(run.variant)],
     table={
         "rows": ["dataset", "backbone", "objective", "variant"],

@@ -6,8 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table16.ipynb #a1f1b2b4
-from cobra.data.benchmarks.variations import noisy_groups
-from cobra.experiments import Ablation, PaperTable
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import NOISE
 
 # %% ../../nbs/table16.ipynb #dc8a5c23
 table16 = PaperTable(
@@ -17,7 +17,7 @@ table16 = PaperTable(
         "datasets": ["cmnist-bg", "cifar10s", "bffhq"],
         "variants": ["", *(f"noise={share}" for share in (0.1, 0.15, 0.2, 0.5))],
     },
-    ablations=[Ablation("noise", (0, 1), data=noisy_groups)],
+    ablations=[NOISE],
     select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",

@@ -6,8 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table17.ipynb #6c27a0c1
-from cobra.data.benchmarks.variations import hidden_groups
-from cobra.experiments import Ablation, PaperTable
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import KNOWN
 
 # %% ../../nbs/table17.ipynb #73b7e546
 table17 = PaperTable(
@@ -17,7 +17,7 @@ table17 = PaperTable(
         "datasets": ["cmnist-fg", "cfmnist-bg", "bffhq", "cifar10s"],
         "variants": ["", *(f"known={share}" for share in (0.75, 0.5, 0.25, 0.1, 0.05))],
     },
-    ablations=[Ablation("known", (0, 1), data=lambda train, known, seed: hidden_groups(train, known, seed=seed))],
+    ablations=[KNOWN],
     select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",

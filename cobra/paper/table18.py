@@ -5,69 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table18.ipynb #e2f97a22
-from collections.abc import Callable
-from copy import deepcopy
-from dataclasses import replace
-from math import ceil
-
-import numpy as np
-from torch import Tensor, nn
-
-from cobra import Distilled, GroupedImages, Recipe
-from cobra.compute.runtime import Device
-from cobra.compute.training import logits_of
-from cobra.evaluation.scoring import evaluation_recipe, train_network
-from cobra.experiments import Ablation, PaperTable
-from cobra.method.objectives import Distance, GroupStatistics
-
-
-def _evenly(labels: Tensor, groups: Tensor, per_class: int, seed: int) -> np.ndarray:
-    """`per_class` rows of each class, taken from its groups in turn. Small groups repeat."""
-    order, rows = np.random.default_rng(seed).permutation(len(labels)), []
-    y, a = labels.numpy()[order], groups.numpy()[order]
-    for label in np.unique(y):
-        queues = [np.resize(order[(y == label) & (a == group)], per_class) for group in np.unique(a[y == label])]
-        rows.append(np.stack(queues, 1).ravel()[:per_class])
-    return np.concatenate(rows)
-
-# %% ../../nbs/table18.ipynb #7bef9d0f
-def real_training(train: GroupedImages, recipe: Recipe) -> Recipe:
-    """How RF and MF train their helper: as the full data, at the matching network's width, and briefly under `fast`."""
-    brief = {"eval_steps": 1000} if recipe.profile == "fast" else {}
-    return evaluation_recipe(train, recipe.profile, {"eval_width": recipe.width, **brief})
-
-
-def fair_extractor(train: GroupedImages, recipe: Recipe, seed: int, device: Device) -> Callable[[], nn.Module]:
-    """A function that gives copies of a network trained on balanced groups."""
-    balanced = train.subset(_evenly(train.labels, train.groups, len(train) // len(train.class_names), seed))
-    model, _ = train_network(balanced, real_training(train, recipe), seed=seed, device=device)
-    model.zero_grad()
-
-    def extractor() -> nn.Module:
-        return deepcopy(model)
-
-    return extractor
-
-# %% ../../nbs/table18.ipynb #f8d8841d
-def reweighted(real: GroupStatistics, distance: Distance) -> Tensor:
-    """The objective of DF."""
-    return distance(real.mean(real.uniform))
-
-# %% ../../nbs/table18.ipynb #be5a8aec
-def rebalanced(small: Distilled, train: GroupedImages, seed: int, device: Device) -> Distilled:
-    """`small` with images repeated so that the predicted groups of each class are even."""
-    recipe, (images, labels) = small.recipe, small.decoded()
-    by_group = train.replace(labels=train.groups, class_names=train.group_names)
-    model, runtime = train_network(by_group, real_training(train, recipe), seed=seed, device=device)
-    groups = logits_of(model, images, lambda normalised: normalised, runtime).argmax(1).cpu()
-    per_class = recipe.ipc * recipe.factor**2 * len(train.group_names)  # room for every image of the largest group
-    rows = _evenly(labels, groups, per_class, seed)
-    steps = recipe.eval_steps or (recipe.eval_epochs or 0) * ceil(len(images) / recipe.eval_batch)
-    recipe = recipe.replace(ipc=per_class, factor=1, eval_steps=steps, eval_batch=min(recipe.eval_batch, len(images)))
-    return replace(small, images=images[rows], labels=labels[rows], recipe=recipe)
-
 # %% ../../nbs/table18.ipynb #4094733c
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import DF, MF, RF
+
 table18 = PaperTable(
     "table18",
     "Standard fairness interventions",
@@ -76,11 +17,7 @@ table18 = PaperTable(
         "backbones": ["dm", "dc"],
         "variants": ["", "intervention=rf", "intervention=df", "intervention=mf"],
     },
-    ablations=[
-        Ablation("intervention=rf", distill=lambda *given: {"network": fair_extractor(*given)}, helper=real_training),
-        Ablation("intervention=df", distill=lambda *_: {"objective": reweighted}),
-        Ablation("intervention=mf", evaluate=rebalanced, helper=real_training),
-    ],
+    ablations=[RF, DF, MF],
     select=lambda runs, _: [run for run in runs if run.objective == "vanilla" or not run.variant],
     table={"rows": ["dataset", "backbone"], "columns": ["objective", "variant"]},
     picture="across",

@@ -6,13 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table19.ipynb #17441468
-from cobra import GroupedImages
-from cobra.data.benchmarks.variations import semantic_gap
-from cobra.experiments import Ablation, PaperTable
-
-
-def _shifted(data: GroupedImages, gap: float, seed: int) -> GroupedImages:
-    return semantic_gap(data, gap)
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import SHIFT
 
 # %% ../../nbs/table19.ipynb #b8a28c90
 table19 = PaperTable(
@@ -23,7 +18,7 @@ table19 = PaperTable(
         "objectives": ["vanilla", "cobra", "full"],
         "variants": [f"shift={times}" for times in range(1, 5)],
     },
-    ablations=[Ablation("shift", (0, 20), data=_shifted, test_data=_shifted)],
+    ablations=[SHIFT],
     table={"rows": ["dataset", "ipc", "backbone", "variant"]},
     picture="across",
 )

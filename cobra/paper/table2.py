@@ -6,24 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table2.ipynb #5ca0289e
-from collections.abc import Callable
-
-from cobra.data.benchmarks import variations
-from cobra.experiments import Ablation, PaperTable
-from cobra.runs.run import FACES, Splits
-
-
-def with_skew_and_gap(load: Callable[..., Splits], dataset: str, skew: float, gap: int | None = None) -> Splits:
-    if dataset == "cifar10s":
-        return load(dataset, skew=skew, gap=gap)
-    train, test = load(dataset, skew=None if dataset in FACES else skew)
-    if dataset in FACES:
-        train = variations.with_skew(train, skew)
-    return (variations.corrupt(train, gap), variations.corrupt(test, gap, seed=1)) if gap else (train, test)
-
-
-def with_gap(load: Callable[..., Splits], dataset: str, gap: int) -> Splits:
-    return with_skew_and_gap(load, dataset, 0.8, gap)
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import GAP, SKEW
 
 # %% ../../nbs/table2.ipynb #13364b49
 SKEWS, GAPS = [f"skew={skew}" for skew in (0.6, 0.65, 0.7, 0.75, 0.8, 0.85)], [f"gap={gap}" for gap in range(5)]
@@ -39,7 +23,7 @@ table2 = PaperTable(
         "ipc": [50],
         "variants": SKEWS + GAPS,
     },
-    ablations=[Ablation("skew", (0, 1), load=with_skew_and_gap), Ablation("gap", range(5), load=with_gap)],
+    ablations=[SKEW, GAP],
     table={"rows": ["dataset", "ipc", "variant", "backbone"]},
     picture="across",
 )

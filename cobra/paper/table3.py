@@ -6,8 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table3.ipynb #56705b19
-from cobra.compute.networks import NETWORKS
-from cobra.experiments import Ablation, PaperTable
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import NETWORK
 
 table3 = PaperTable(
     "table3",
@@ -17,7 +17,7 @@ table3 = PaperTable(
         "ipc": [50],
         "variants": [f"network={name}" for name in ("convnet", "alexnet", "vgg11", "resnet18")],
     },
-    ablations=[Ablation("network", NETWORKS, default="convnet", network=str)],
+    ablations=[NETWORK],
     table={"rows": ["dataset", "ipc", "backbone", "variant"]},
     picture="across",
 )

@@ -6,13 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/table4.ipynb #cd9a2327
-from cobra import Recipe
-from cobra.experiments import Ablation, PaperTable
-from cobra.method.barycenters import DISCREPANCIES
-
-
-def with_discrepancy(recipe: Recipe, name: str) -> Recipe:
-    return recipe.replace(discrepancy=name, solver="lbfgs" if recipe.profile == "paper" else "auto")
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import DISCREPANCY
 
 # %% ../../nbs/table4.ipynb #23e12eeb
 table4 = PaperTable(
@@ -23,7 +18,7 @@ table4 = PaperTable(
         "objectives": ["cobra"],
         "variants": [f"discrepancy={name}" for name in ("l1", "l2", "linf", "cosine", "huber", "squared")],
     },
-    ablations=[Ablation("discrepancy", DISCREPANCIES, default="squared", recipe=with_discrepancy)],
+    ablations=[DISCREPANCY],
     table={"rows": ["dataset"], "columns": ["variant"], "metrics": ["eod"]},
     picture="across",
 )

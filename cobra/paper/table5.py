@@ -5,60 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table5.ipynb #99e6e08a
-from typing import Any
-
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
-from cobra import GroupedImages, Recipe
-from cobra.compute.networks import embed
-from cobra.compute.runtime import Runtime
-from cobra.compute.sampling import RealImages
-from cobra.experiments import Measure, PaperTable
-
-
-def _statistic(model: nn.Module, images: Tensor, label: int, gradient: bool) -> Tensor:
-    if not gradient:
-        return embed(model, images).detach().sum(0)
-    loss = F.cross_entropy(model(images), torch.full((len(images),), label, device=images.device), reduction="sum")
-    return torch.cat([part.flatten() for part in torch.autograd.grad(loss, list(model.parameters()))])
-
-# %% ../../nbs/table5.ipynb #dfab36a7
-def _worst_residuals(stats: Tensor, shares: Tensor) -> list[float]:
-    """For `stats` [G, d]: the worst residual of the mixture, of the barycenter, and whether the condition holds."""
-    mixture, center = shares @ stats, stats.mean(0)
-    to_mixture, to_center = ((stats - target).square().sum(1) for target in (mixture, center))
-    farthest = stats[to_center >= to_center.max() * (1 - 1e-9)]  # two groups always tie, and either will do
-    condition = ((farthest - center) @ (mixture - center) <= 0).any()
-    return [float(to_mixture.max()), float(to_center.max()), float(condition)]
-
-# %% ../../nbs/table5.ipynb #905a61a5
-def residuals(
-    model: nn.Module, runtime: Runtime, train: GroupedImages, test: GroupedImages, recipe: Recipe, seed: int
-) -> dict[str, Any]:
-    """MaxRes from the objective's own target, as class mean and worst class, and the class mean for both targets."""
-    real, gradient, classes = RealImages(train, runtime.device), recipe.backbone in ("dc", "idc"), []
-    with runtime.seeded(seed, 3) as rng:
-        for label, counts in enumerate(real.counts):
-            cells = [rng.permutation(real.cell(label, group))[:256] for group in np.flatnonzero(counts).tolist()]
-            if len(cells) > 1:
-                batches = [real.fetch(cell) for cell in cells]
-                stats = torch.stack([_statistic(model, batch, label, gradient) / len(batch) for batch in batches])
-                classes.append(_worst_residuals(stats.cpu().double(), torch.tensor(counts[counts > 0] / counts.sum())))
-    mixture, center, condition = np.array(classes).T
-    target = center if recipe.objective == "cobra" else mixture
-    return {
-        "maxres_mean": target.mean(),
-        "maxres_worst": target.max(),
-        "maxres_mixture": mixture.mean(),
-        "maxres_barycenter": center.mean(),
-        "condition_share": condition.mean(),
-    }
-
 # %% ../../nbs/table5.ipynb #1965e678
+from cobra.experiments import PaperTable
+from cobra.runs.ablations import RESIDUALS
+
 table5 = PaperTable(
     "table5",
     "Worst-case residuals",
@@ -68,7 +18,7 @@ table5 = PaperTable(
         "objectives": ["vanilla", "fairdd", "cobra"],
         "ipc": [10, 50],
     },
-    measure=Measure("residuals", residuals),
+    measure=RESIDUALS,
     table={"metrics": ["maxres_mean", "maxres_worst"]},
     picture="dots",
 )

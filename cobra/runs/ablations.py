@@ -5,18 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/ablations.ipynb #a0c9406c
+# %% ../../nbs/lib/runs/ablations.ipynb #a4b30186
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from cobra import paper
+from cobra.compute.networks import NETWORKS
+from cobra.data.benchmarks.variations import noisy_groups
+from cobra.method.barycenters import DISCREPANCIES
+from cobra.method.objectives import vanilla
+from cobra.runs import interventions, sweeps
+from cobra.runs.cost import cost
+from cobra.runs.residuals import residuals
+from cobra.runs.tsne import tsne
 from cobra.support.checks import number, one_of, whole_number
 
 _Hook = Callable[..., Any] | None
 
-# %% ../../nbs/lib/runs/ablations.ipynb #d2c9cf96
+# %% ../../nbs/lib/runs/ablations.ipynb #2b37a9cb
 @dataclass(frozen=True)
 class Ablation:
     """One change to a run. Give only the functions that it needs.
@@ -70,7 +76,7 @@ class Ablation:
     def applies_to(self, variant: str) -> bool:
         return self.name in (variant, variant.partition("=")[0])
 
-# %% ../../nbs/lib/runs/ablations.ipynb #3bc9096b
+# %% ../../nbs/lib/runs/ablations.ipynb #e2650132
 @dataclass(frozen=True)
 class Measure:
     """What a run reports besides accuracy and EOD, or in their place.
@@ -89,7 +95,7 @@ class Measure:
     --------
     >>> from cobra.experiments import Measure, Run
     >>> size = Measure("size", lambda model, *_: {"weights": sum(p.numel() for p in model.parameters())})
-    >>> Run("cmnist-fg", measure=size).measure
+    >>> Run("cmnist-fg", measure=size).record.measure
     'size'
     """
 
@@ -98,47 +104,110 @@ class Measure:
     timing: bool = False
     reads_objective: bool = True
 
-# %% ../../nbs/lib/runs/ablations.ipynb #01ca77aa
+# %% ../../nbs/lib/runs/ablations.ipynb #3a0767cf
+SKEW = Ablation("skew", (0, 1), load=sweeps.with_skew_and_gap)
+GAP = Ablation("gap", range(5), load=sweeps.with_gap)
+NETWORK = Ablation("network", NETWORKS, default="convnet", network=str)
+DISCREPANCY = Ablation("discrepancy", DISCREPANCIES, default="squared", recipe=sweeps.with_discrepancy)
+GROUPS = Ablation("groups", range(1, 11), data=sweeps.with_fewer_groups)
+NOISE = Ablation("noise", (0, 1), data=noisy_groups)
+KNOWN = Ablation("known", (0, 1), data=sweeps.with_hidden_groups)
+RF = Ablation("intervention=rf", distill=interventions.use_fair_extractor, helper=interventions.helper_recipe)
+DF = Ablation("intervention=df", distill=interventions.use_reweighting)
+MF = Ablation("intervention=mf", evaluate=interventions.rebalanced, helper=interventions.helper_recipe)
+SHIFT = Ablation("shift", (0, 20), data=sweeps.with_shifted_group, test_data=sweeps.with_shifted_group)
+
+# This one is ours. The name "vanilla" hides the groups from the whole run, but the function sets only the target.
+MIXTURE = Ablation("target=mixture", objective=vanilla)
+
+ABLATIONS = {
+    ablation.name: ablation
+    for ablation in (SKEW, GAP, NETWORK, DISCREPANCY, GROUPS, NOISE, KNOWN, RF, DF, MF, SHIFT, MIXTURE)
+}
+
+RESIDUALS = Measure("residuals", residuals)
+COST = Measure("cost", cost, timing=True)
+TSNE = Measure("tsne", tsne, reads_objective=False)
+
+MEASURES = {measure.name: measure for measure in (RESIDUALS, COST, TSNE)}
+
+
+def shipped_ablation(variant: str) -> Ablation | None:
+    """The ablation above that `variant` asks for, if there is one."""
+    for ablation in ABLATIONS.values():
+        if ablation.applies_to(variant):
+            return ablation
+    return None
+
+# %% ../../nbs/lib/runs/ablations.ipynb #e900badd
 @dataclass(frozen=True)
 class Variant:
-    """A kind, with a `name` or an `amount`. It `is_default` if the run would be the same without it."""
+    """A variant, read from its text. Its value is either a `name` or an `amount`."""
 
     kind: str = ""
     name: str = ""
     amount: float | None = None
-    is_default: bool = True
-
-    def __str__(self) -> str:
-        return self.kind and f"{self.kind}={self.name if self.amount is None else format(self.amount, 'g')}"
+    is_default: bool = True  # whether the run would be the same without it
 
     @property
-    def value(self) -> Any:
-        return self.name if self.amount is None else self.amount
+    def value(self) -> str | float:
+        if self.amount is None:
+            return self.name
+        return self.amount
+
+    def __str__(self) -> str:
+        if not self.kind:
+            return ""
+        if self.amount is None:
+            return f"{self.kind}={self.name}"
+        return f"{self.kind}={self.amount:g}"
 
 
-def shipped_ablation(variant: str) -> Ablation | None:
-    return paper.ablations().get(variant) or paper.ablations().get(variant.partition("=")[0])
+def _amount_in(value: str) -> float | None:
+    if value.isdecimal():
+        return int(value)
+    try:
+        return float(value)
+    except ValueError:
+        return None
 
 
 def read_variant(text: str, ablation: Ablation | None = None) -> Variant:
+    """Read `text`. The `ablation` says which value is the default, and is looked up if you give none."""
     if not text:
         return Variant()
     kind, _, value = text.partition("=")
-    with suppress(ValueError):
-        return Variant(kind, amount=int(value) if value.isdecimal() else float(value), is_default=False)
+    amount = _amount_in(value)
+    if amount is not None:
+        return Variant(kind, amount=amount, is_default=False)
     ablation = ablation or shipped_ablation(text)
-    return Variant(kind, value, is_default=ablation is not None and value == ablation.default)
+    is_default = ablation is not None and value == ablation.default
+    return Variant(kind, name=value, is_default=is_default)
 
-
+# %% ../../nbs/lib/runs/ablations.ipynb #9078e0df
 def check_variant(variant: Variant, ablation: Ablation | None) -> None:
-    """Raise unless `ablation`, the one that was found for `variant`, takes its value."""
+    """Raise a ValueError unless an `ablation` was found for `variant`, and it takes the variant's value."""
     if ablation is None:
-        known = [name.partition("=") for name in paper.ablations()]
-        one_of("kind of variant", variant.kind, dict.fromkeys(kind for kind, _, _ in known))
-        one_of(variant.kind, variant.value, [value for kind, _, value in known if kind == variant.kind])
-    elif isinstance(values := ablation.values, range):
+        known = [read_variant(name) for name in ABLATIONS]
+        one_of("kind of variant", variant.kind, dict.fromkeys(other.kind for other in known))
+        one_of(variant.kind, variant.value, [other.name for other in known if other.kind == variant.kind])
+        return
+
+    values = ablation.values
+    if not values:
+        return
+    if isinstance(values, range):
         whole_number(variant.kind, variant.value, values[0], values[-1])
-    elif values and all(isinstance(value, str) for value in values):
+    elif all(isinstance(value, str) for value in values):
         one_of(variant.kind, variant.value, values)
-    elif values:
+    else:
         number(variant.kind, variant.value, *values)
+
+
+def is_shipped_variant(text: str) -> bool:
+    """Whether one of the ablations above takes this variant."""
+    try:
+        check_variant(read_variant(text), shipped_ablation(text))
+    except ValueError:
+        return False
+    return True

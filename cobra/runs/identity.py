@@ -5,95 +5,160 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/identity.ipynb #06ef3510
+# %% ../../nbs/lib/runs/identity.ipynb #38535552
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
-from cobra import paper
-from cobra.data.grouped import GroupedImages
-from cobra.data.vectors import GroupedVectors
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.kinds.encoders import folder_stamp
-from cobra.runs.ablations import shipped_ablation
-from cobra.runs.run import Run, eval_network_of, is_timing, measure_of, recipe_of
+from cobra.runs.ablations import MEASURES, shipped_ablation
+from cobra.runs.run import Data, Run, eval_network_of, is_timing, measure_of, recipe_of
+from cobra.runs.splits import Fingerprint
 from cobra.runs.store import key_of
 from cobra.settings.recipes import Recipe
 from cobra.support.digests import digest_of
 
-# %% ../../nbs/lib/runs/identity.ipynb #7f151c33
+# %% ../../nbs/lib/runs/identity.ipynb #2e203f85
+def _repeats_cobra(run: Run) -> bool:
+    if run.profile != "fast" or run.objective != "fairdd":
+        return False
+    if "backbone" in run.own_parts or run.record.backbone == "mtt":
+        return False
+    measure = measure_of(run)
+    if measure and measure.reads_objective:
+        return False
+
+    of_cobra = recipe_of(replace(run, objective="cobra"))
+    has_same_gradient = of_cobra.distance == of_cobra.discrepancy == "squared" and of_cobra.over_groups == "mean"
+    return has_same_gradient and recipe_of(run) == of_cobra.replace(objective="fairdd")
+
+
 def computed_as(run: Run) -> Run:
-    """The run that does the work of `run`."""
+    """The run that does the work of `run`, which is usually `run` itself."""
     if run.variant and run.change.is_default:
         run = replace(run, variant="")
-    if (run.profile, run.objective) != ("fast", "fairdd") or "backbone" in run.custom or run.backbone == "mtt":
-        return run
-    if (measure := measure_of(run)) and measure.reads_objective:
-        return run
-    twin = replace(run, objective="cobra")
-    recipe = recipe_of(twin)
-    linear = (recipe.distance, recipe.discrepancy, recipe.over_groups) == ("squared", "squared", "mean")
-    return twin if linear and recipe_of(run) == recipe.replace(objective="fairdd") else run
+    if _repeats_cobra(run):
+        run = replace(run, objective="cobra")
+    return run
 
-# %% ../../nbs/lib/runs/identity.ipynb #d9b55b93
+# %% ../../nbs/lib/runs/identity.ipynb #648972a6
+Memo = dict[object, Any]
+
+
+def _digest(thing: object, memo: Memo) -> str:
+    if id(thing) not in memo:
+        # The memo holds the object too, so that no other object can take over its id.
+        memo[id(thing)] = (thing, digest_of(thing))
+    return memo[id(thing)][1]
+
+
+def _digest_of_data(data: Data, memo: Memo) -> str:
+    if id(data) not in memo:
+        memo[id(data)] = (data, digest_of((data.fingerprint(), data.inferred)))
+    return memo[id(data)][1]
+
+
 def _encoders(run: Run) -> dict[str, str]:
-    return {key: name for key in ("encoder", "eval_encoder") if (name := getattr(run, key))}
+    """The names of the run's encoders, by their fields. Most runs have none."""
+    names = {"encoder": run.record.encoder, "eval_encoder": run.record.eval_encoder}
+    return {field: name for field, name in names.items() if name}
 
 
-def custom_digests(run: Run, memo: dict[Any, Any]) -> dict[str, str]:
-    """A hash for each part of `run` that is not ours. `memo` saves hashing one object for each of its runs."""
+def custom_digests(run: Run, memo: Memo) -> dict[str, str]:
+    """A digest for each part of `run` that is not ours, by the name of its field."""
+    parts = run.own_parts
+    if run.variant:
+        parts["variant"] = run.hooks
+    shipped = {"variant": shipped_ablation(run.record.variant), "measure": MEASURES.get(run.record.measure)}
 
-    def digest(thing: Any) -> str:
-        if id(thing) not in memo:
-            is_data = isinstance(thing, GroupedImages | GroupedVectors)
-            memo[id(thing)] = thing, digest_of((thing.fingerprint(), thing.inferred) if is_data else thing)
-        return memo[id(thing)][1]
+    digests = {}
+    for field, part in parts.items():
+        ours = shipped.get(field)
+        if field == "dataset":
+            digests[field] = key_of(*(_digest_of_data(split, memo) for split in part))
+        elif ours is None or _digest(part, memo) != _digest(ours, memo):
+            digests[field] = _digest(part, memo)
 
-    parts: dict[str, Any] = {key: thing for key, (_, thing) in run.custom.items()} | (
-        {"variant": run.hooks} if run.variant else {}
-    )
-    ours: dict[str, Any] = {"variant": run.variant and shipped_ablation(run.variant)}
-    ours["measure"] = "measure" in parts and paper.measures().get(run.measure)
-    found = {key: key_of(*map(digest, thing)) if key == "dataset" else digest(thing) for key, thing in parts.items()}
-    found |= {key: stamp for key, name in _encoders(run).items() if (stamp := folder_stamp(name))}
-    return {key: value for key, value in found.items() if not ours.get(key) or value != digest(ours[key])}
+    # An encoder in a folder may change under the same name.
+    for field, name in _encoders(run).items():
+        stamp = folder_stamp(name)
+        if stamp:
+            digests[field] = stamp
+    return digests
 
-# %% ../../nbs/lib/runs/identity.ipynb #a7d3e81a
+# %% ../../nbs/lib/runs/identity.ipynb #a7ff99c5
+_READ_ONLY_BY_EVALUATION = {"eval_network", "eval_encoder", "measure"}
+
+
 def _evaluation_fields(recipe: Recipe) -> dict[str, Any]:
     return {name: value for name, value in hashed_fields(recipe).items() if name.startswith("eval_")}
 
 
+def data_variant_of(run: Run) -> str:
+    """The run's variant if that changes the data, and otherwise an empty text."""
+    if run.hooks.load or run.hooks.data or run.hooks.test_data:
+        return run.record.variant
+    return ""
+
+
 def store_keys(
-    run: Run, train: GroupedImages, fingerprints: list[Any], code: Mapping[str, str], machine: str
+    run: Run, train: Data, fingerprints: list[Fingerprint], code: Mapping[str, str], machine: str
 ) -> tuple[str, str]:
-    """The keys of the set and of the result. `code` holds the `custom_digests`; `machine` matters to timings only."""
-    recipe, hooks, (trained_on, tested_on) = recipe_of(run), run.hooks, fingerprints
+    """The keys of the set and of the result. `code` holds the `custom_digests`. Only a timing reads `machine`."""
+    record = run.record
+    hooks = run.hooks
+    recipe = recipe_of(run)
+    trained_on, tested_on = fingerprints
     evaluation = _evaluation_fields(recipe)
     matching = {name: value for name, value in hashed_fields(recipe).items() if name not in evaluation}
-    step = run.change.value if hooks.distill or hooks.evaluate else ""
+
+    # These parts say what the variant does to each step. They are empty or False for a step that it leaves alone.
+    data_variant = data_variant_of(run)
+    objective = run.change.value if hooks.objective else record.objective
+    intervention = run.change.value if hooks.distill or hooks.evaluate else ""
     helper = _evaluation_fields(hooks.helper(train, recipe)) if hooks.helper else False
-    method = [run.change.value if hooks.objective else run.objective, matching, bool(hooks.distill) and [step, helper]]
-    of_set: list[Any] = [[key, code[key]] for key in sorted(code.keys() - {"eval_network", "eval_encoder", "measure"})]
-    of_set += [run.variant] if "variant" in code else []
-    set_key = key_of(METHOD_VERSION, trained_on, run.data_variant, method, run.seed, *of_set)
+    in_distillation = [intervention, helper] if hooks.distill else False
+
+    of_set = [METHOD_VERSION, trained_on, data_variant, [objective, matching, in_distillation], record.seed]
+    for field in sorted(code.keys() - _READ_ONLY_BY_EVALUATION):
+        of_set.append([field, code[field]])
+    if "variant" in code:
+        of_set.append(record.variant)
+    set_key = key_of(*of_set)
 
     network = eval_network_of(run)
-    scoring = [network if isinstance(network, str) else "custom", step, helper, run.measure, is_timing(run) and machine]
-    later = [*sorted(code.items()), *([run.eval_runs] if run.eval_runs > 1 else []), *filter(None, [run.eval_encoder])]
-    return f"sets/{set_key}", f"results/{key_of(set_key, tested_on, evaluation, scoring, *later)}"
+    if not isinstance(network, str):
+        network = "custom"  # its digest is in `code`
+    timed_on = machine if is_timing(run) else False
+    of_result: list[object] = [
+        set_key,
+        tested_on,
+        evaluation,
+        [network, intervention, helper, record.measure, timed_on],
+    ]
+    of_result += sorted(code.items())
+    if record.eval_runs > 1:
+        of_result.append(record.eval_runs)
+    if record.eval_encoder:
+        of_result.append(record.eval_encoder)
+    return f"sets/{set_key}", f"results/{key_of(*of_result)}"
 
-# %% ../../nbs/lib/runs/identity.ipynb #1c74a0ec
+# %% ../../nbs/lib/runs/identity.ipynb #0caf108a
 def as_dict(run: Run) -> dict[str, Any]:
-    """The fields that a file can hold. `Run(**them)` is `run`, unless that has something of the user's own."""
-    return {field.name: getattr(run, field.name) for field in fields(run) if field.repr} | _encoders(run)
+    """The run's record, for a file. `Run(**as_dict(run))` equals `run`, unless that has parts of the user's own."""
+    fields = dict(vars(run.record))
+    del fields["encoder"]
+    del fields["eval_encoder"]
+    return fields | _encoders(run)
 
 
 def config_key(run: Run) -> str:
     overrides = {name: value for name, value in sorted(run.overrides.items()) if name != "precision"}
-    plain = computed_as(replace(run, seed=0, eval_runs=1, draw=run.colors, overrides=overrides))
-    return " ".join([repr(plain), *_encoders(run).values()])
+    plain = replace(run, seed=0, eval_runs=1, draw=run.color_draw, overrides=overrides)
+    return repr(computed_as(plain).record)
 
 
 def recipe_hash(run: Run) -> str:
@@ -102,8 +167,10 @@ def recipe_hash(run: Run) -> str:
 
 
 def is_current(origin: Mapping[str, Any]) -> bool:
-    """Whether a stored result is of our own code, and its run would get the same recipe today."""
+    """Whether a stored result was made by our own code, and its run would get the same recipe today."""
+    if origin.get("code"):
+        return False
     try:
-        return not origin.get("code") and recipe_hash(Run(**origin["run"])) == origin["recipe_hash"]
-    except ValueError:  # of a profile or an objective that is not here
+        return recipe_hash(Run(**origin["run"])) == origin["recipe_hash"]
+    except ValueError:  # a store may hold runs of a profile or an objective that this release does not have
         return False

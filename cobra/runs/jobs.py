@@ -30,17 +30,8 @@ from cobra.distillation.versions import hashed_fields
 from cobra.evaluation.scoring import probed, score, train_network
 from cobra.method.objectives import BASELINES
 from cobra.runs.identity import as_dict, computed_as, custom_digests, recipe_hash, store_keys
-from cobra.runs.run import (
-    Run,
-    Splits,
-    eval_network_of,
-    fingerprints_of,
-    is_timing,
-    load_benchmark,
-    measure_of,
-    recipe_of,
-    varied_data,
-)
+from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
+from cobra.runs.splits import fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
 from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
@@ -69,16 +60,16 @@ def make_job(run: Run, root: Path | None, machine: str, fingerprints: dict[Any, 
     """`machine` matters to timings only. `fingerprints` saves hashing a dataset or a function for each of its runs."""
     run = computed_as(run)
     if run.objective in ("full", *BASELINES) and (is_timing(run) or run.hooks.distill or run.hooks.evaluate):
-        asked = run.variant or run.measure
+        asked = run.record.variant or run.record.measure
         raise ValueError(f"The objective {run.objective} distils nothing, so {asked} does not apply to it.")
     code = custom_digests(run, fingerprints)
-    if "dataset" in code:
-        train, test = run.given("dataset")
+    if not isinstance(run.dataset, str):
+        train, test = run.dataset
         if (id(train), id(test)) not in fingerprints:
             fingerprints[id(train), id(test)] = fingerprints_of((train, test))
         hashes = fingerprints[id(train), id(test)]
     else:
-        (train, test), hashes = load_benchmark(run.dataset, root, run.profile == "smoke", run.colors, None, None)
+        (train, test), hashes = load_benchmark(run.dataset, root, run.profile == "smoke", run.color_draw, None, None)
     pixels = pixels_of(train).shape[2:].numel() if isinstance(train, GroupedImages) else train.x.shape[1]
     shape = len(train), len(test), len(train.class_names), pixels
     keys = store_keys(run, train, hashes, code, machine)
@@ -90,7 +81,9 @@ def _checked_data(job: Job) -> Splits:
         raise RuntimeError("This worker has other code of cobra than the command that started it. Start that again.")
     splits, fingerprints = varied_data(job.run, job.root)
     if fingerprints and job.fingerprints and fingerprints != job.fingerprints:
-        raise RuntimeError(f"The files of {job.run.dataset} have changed since this run was planned. Start it again.")
+        raise RuntimeError(
+            f"The files of {job.run.record.dataset} have changed since this run was planned. Start it again."
+        )
     return splits
 
 # %% ../../nbs/lib/runs/jobs.ipynb #cc586eca
@@ -120,7 +113,7 @@ def _distil(job: Job, store: Store, device: Device) -> Entry:
     resumed, started = _resumable(checkpoint), time.perf_counter()
     machines = _machines(job, store, job.set_key, device, resumed)
     settings = vars(job.recipe) | {
-        key: run.given(key) for key in ("backbone", "objective", "network", "encoder") if key in run.custom
+        key: part for key, part in run.own_parts.items() if key in ("backbone", "objective", "network", "encoder")
     }
     if run.hooks.objective:
         settings["objective"] = run.hooks.objective
@@ -159,9 +152,10 @@ def _evaluate(job: Job, store: Store, device: Device, train_set: Any, splits: Sp
         train_set = run.hooks.evaluate(train_set, train, run.seed, device)
     recipe, snapshot = getattr(train_set, "recipe", job.recipe), Snapshot(checkpoint, key)
     if recipe.encoder:
-        encoder = run.eval_encoder or run.given("encoder")
+        encoder = run.record.eval_encoder or run.own_parts.get("encoder", run.record.encoder)
         report = probed(train_set, test, recipe, eval_network_of(run), seed, encoder, device)
     else:
+        assert isinstance(test, GroupedImages)
         network = eval_network_of(run)
         model, runtime = train_network(train_set, recipe, network, seed, device, len(test), snapshot=snapshot)
         report = score(model, runtime, train_set, test)
@@ -185,7 +179,7 @@ def _measure(job: Job, store: Store, device: Device) -> Entry:
     if (measure := measure_of(run)) and measure.timing:
         found = measure.function(splits[0], job.recipe, run.seed, device)
         return found | _machines(job, store, job.key, device, False) | {"note": splits[0].note}
-    train_set, provenance = (splits[0], {}) if run.ipc is None else set_of(job, store, device)
+    train_set, provenance = (splits[0], {}) if run.record.ipc is None else set_of(job, store, device)
     repeats = [partial(_evaluate, job, store, device, train_set, splits, repeat) for repeat in range(run.eval_runs)]
     if len(repeats) == 1:
         found = repeats[0]()

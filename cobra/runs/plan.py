@@ -15,7 +15,7 @@ from cobra.backbones.catalog import distillation_passes
 from cobra.backbones.experts import experts_bytes
 from cobra.compute.runtime import precision_of
 from cobra.method.objectives import GROUP_BLIND
-from cobra.runs.identity import is_current
+from cobra.runs.identity import data_variant_of, is_current
 from cobra.runs.jobs import Job
 from cobra.runs.run import Run, eval_network_of, is_timing, recipe_of
 from cobra.runs.store import Entry, Store
@@ -38,19 +38,19 @@ def _distilling(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
             recipe.iterations
             * classes
             * (1 if recipe.encoder == VECTORS else 3 * _ENCODER * recipe.ipc)
-            * bool(run.ipc)
+            * bool(run.record.ipc)
         )
     passes = distillation_passes(recipe, classes)
     if is_timing(run):  # about fifty pixel steps, and no training
         passes = distillation_passes(recipe.replace(iterations=50, outer_steps=1, warmup_epochs=0), classes)
-    return passes * _size(recipe.width, pixels) if run.ipc else 0
+    return passes * _size(recipe.width, pixels) if run.record.ipc else 0
 
 
 def _evaluating(run: Run, recipe: Recipe, shape: tuple[int, ...]) -> float:
     real, tests, classes, pixels = shape
     if recipe.encoder:
         return (real + tests) / 200 if recipe.encoder == VECTORS else _ENCODER * classes * recipe.ipc
-    images = classes * recipe.ipc * recipe.factor**2 if run.ipc else real
+    images = classes * recipe.ipc * recipe.factor**2 if run.record.ipc else real
     seen = (recipe.eval_epochs or 0) * images + (recipe.eval_steps or 0) * min(images, recipe.eval_batch)
     network = str(eval_network_of(run))
     size = _size(recipe.eval_width, pixels) * _AGAINST_CONVNET.get(network, 1)
@@ -63,7 +63,15 @@ def in_order_of_use(jobs: list[Job]) -> list[Job]:
     comparisons: dict[tuple[object, ...], list[Job]] = defaultdict(list)
     for job in jobs:
         run = job.run
-        comparisons[run.seed, run.profile, run.dataset, run.backbone, run.ipc, run.variant, run.measure].append(job)
+        comparisons[
+            run.seed,
+            run.profile,
+            run.record.dataset,
+            run.record.backbone,
+            run.record.ipc,
+            run.record.variant,
+            run.record.measure,
+        ].append(job)
 
     def urgency(group: list[Job]) -> tuple[int, float]:
         work = [part(job.run, job.recipe, job.shape) for job in group for part in (_distilling, _evaluating)]
@@ -75,9 +83,9 @@ def in_order_of_use(jobs: list[Job]) -> list[Job]:
 def bytes_of_experts(jobs: list[Job]) -> int:
     shared: dict[tuple[object, ...], int] = defaultdict(int)
     for job in jobs:
-        if job.run.backbone == "mtt":
+        if job.run.record.backbone == "mtt":
             run, side = job.run, isqrt(job.shape[3])
-            key = (run.dataset, run.data_variant, run.profile, run.objective in GROUP_BLIND)
+            key = (run.record.dataset, data_variant_of(run), run.profile, run.objective in GROUP_BLIND)
             shared[key] = max(shared[key], experts_bytes(job.recipe, (3, side, side), job.shape[2], job.groups))
     return sum(shared.values())
 
@@ -108,7 +116,7 @@ class Clock:
         if result.get("hardware") != self.hardware or not origin or not is_current(origin):
             return
         run = Run(**origin["run"])
-        parts = {run.backbone: (_distilling, "distill_seconds"), "evaluation": (_evaluating, "evaluate_seconds")}
+        parts = {run.record.backbone: (_distilling, "distill_seconds"), "evaluation": (_evaluating, "evaluate_seconds")}
         for part, (work_of, column) in parts.items():
             work = work_of(run, recipe_of(run), origin["shape"])
             if result.get(column) and work > _LEAST_WORK_TO_LEARN_FROM:
@@ -128,7 +136,7 @@ class Clock:
         """For all of `jobs`, one after another. A set that several share counts once."""
         unmade = {job.set_key: job for job in jobs if not store.path(job.set_key, "json").exists()}.values()
         distilling = sum(
-            self.rate(job, job.run.backbone) * _distilling(job.run, job.recipe, job.shape) for job in unmade
+            self.rate(job, job.run.record.backbone) * _distilling(job.run, job.recipe, job.shape) for job in unmade
         )
         evaluating = sum(self.rate(job, "evaluation") * _evaluating(job.run, job.recipe, job.shape) for job in jobs)
         return distilling + evaluating

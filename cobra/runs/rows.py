@@ -5,18 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/rows.ipynb #08a70db7
+# %% ../../nbs/lib/runs/rows.ipynb #e606481c
 import ast
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
+from cobra.runs.ablations import is_shipped_variant
 from cobra.runs.identity import computed_as
-from cobra.runs.run import CELL, Run
+from cobra.runs.run import CELL, Run, RunRecord, shipped_names
+from cobra.settings.profiles import PROFILES
 
-_OPTIONAL: dict[str, Any] = {
+# %% ../../nbs/lib/runs/rows.ipynb #6dbc3300
+_SCORES = ["accuracy", "eod", "eod_mean", "eod_floor", "worst_group_accuracy", "distill_seconds", "evaluate_seconds"]
+_TEXTS = ["hardware", "note", "status", "error", "finished", "device", "precision"]
+_FIRST_COLUMNS = [*CELL, "seed", "profile", *_SCORES, *_TEXTS, "measure", "draw"]
+_DEFAULTS_OF_RARE_FIELDS: dict[str, object] = {
     "overrides": {},
     "eval_profile": None,
     "eval_runs": 1,
@@ -25,48 +31,81 @@ _OPTIONAL: dict[str, Any] = {
     "encoder": None,
     "eval_encoder": None,
 }
-_SCORES = ["accuracy", "eod", "eod_mean", "eod_floor", "worst_group_accuracy", "distill_seconds", "evaluate_seconds"]
-_ABOUT = ["hardware", "note", "status", "error", "finished", "device", "precision"]
 
-# %% ../../nbs/lib/runs/rows.ipynb #24dda4b0
+
+def _row_of(run: Run, entry: Mapping[str, Any]) -> dict[str, Any]:
+    record = vars(run.record)
+    row = {name: record[name] for name in (*CELL, "seed", "profile", "measure")}
+    row["draw"] = run.color_draw
+    row.update(entry)
+    row.pop("origin", None)
+    for name, default in _DEFAULTS_OF_RARE_FIELDS.items():
+        if record[name] != default:
+            row[name] = record[name]
+    return row
+
+
 def frame_of(runs: Iterable[Run], entries: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
-    """A row for each run, with what its entry holds."""
-    rows = []
-    for run, entry in zip(runs, entries):
-        place = {name: getattr(run, name) for name in (*CELL, "seed", "profile", "measure")} | {"draw": run.colors}
-        extras = {name: value for name, usual in _OPTIONAL.items() if (value := getattr(run, name)) != usual}
-        rows.append(place | {name: value for name, value in entry.items() if name != "origin"} | extras)
-    fixed = [*CELL, "seed", "profile", *_SCORES, *_ABOUT, "measure", "draw"]
-    frame = pd.DataFrame(rows, columns=list(dict.fromkeys([*fixed, *(name for row in rows for name in row)])))
-    frame = frame.astype({"ipc": "Int64"} | dict.fromkeys(_SCORES, float) | dict.fromkeys(_ABOUT, object))
-    return frame.fillna(dict.fromkeys(_ABOUT, ""))
+    """A row for each run, with the values that its entry holds."""
+    rows = [_row_of(run, entry) for run, entry in zip(runs, entries)]
+    columns = dict.fromkeys(_FIRST_COLUMNS)
+    for row in rows:
+        columns.update(dict.fromkeys(row))
+    types = {"ipc": "Int64"} | dict.fromkeys(_SCORES, float) | dict.fromkeys(_TEXTS, object)
+    frame = pd.DataFrame(rows, columns=list(columns)).astype(types)
+    return frame.fillna(dict.fromkeys(_TEXTS, ""))
+
+# %% ../../nbs/lib/runs/rows.ipynb #dfb605ae
+def _fields_in(row: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a run that `row` fills."""
+    given: dict[str, Any] = {}
+    for field in fields(RunRecord):
+        value = row.get(field.name)
+        if pd.isna(value) or value == "":
+            continue
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)  # one gap in a column of whole numbers makes pandas hold them all as floats
+        given[field.name] = value
+    if isinstance(given.get("overrides"), str):
+        given["overrides"] = ast.literal_eval(given["overrides"])
+    return given
 
 
 def _run_of(row: Mapping[str, Any]) -> Run:
-    given = {name: row[name] for name in Run.__dataclass_fields__ if pd.notna(row.get(name)) and row[name] != ""}
-    # One gap in a column of whole numbers makes pandas hold them all as floats.
-    given |= {name: int(value) for name, value in given.items() if isinstance(value, float) and value.is_integer()}
-    if isinstance(given.get("overrides"), str):  # as a CSV file holds them
-        given["overrides"] = ast.literal_eval(given["overrides"])
+    given = _fields_in(row)
+    if given.get("objective") == "full":
+        given.update(backbone="", ipc=None)  # these are empty in the row, and the defaults would fill them
     return Run(**given)
 
 
 def runs_of(frame: pd.DataFrame) -> list[Run]:
-    """The run of each row."""
+    """The run of each row. A row that is no valid run raises a ValueError."""
     return [_run_of(row) for row in frame.to_dict("records")]
+
+# %% ../../nbs/lib/runs/rows.ipynb #be63157c
+def _is_users_own(row: Mapping[str, Any]) -> bool:
+    if row.get("status") == "published":
+        return False
+    given = _fields_in(row)
+    ours = shipped_names() | {"profile": list(PROFILES), "eval_profile": list(PROFILES)}
+    if any(name in given and given[name] not in ours[name] for name in ours):
+        return True
+    if given.get("encoder", "").startswith("custom:"):
+        return True
+    return "variant" in given and not is_shipped_variant(given["variant"])
 
 
 def known_runs(frame: pd.DataFrame) -> dict[Any, Run]:
-    """The run of each row, by its index, but for the rows that name something of the user's own."""
-    runs = {}
-    for index, row in zip(frame.index, frame.to_dict("records")):
-        with suppress(ValueError):
-            runs[index] = _run_of(row)
-    return runs
+    """The run of each row, by the row's index, without the rows that name something of the user's own.
+
+    Any other row that is no valid run raises a ValueError.
+    """
+    rows = zip(frame.index, frame.to_dict("records"))
+    return {index: _run_of(row) for index, row in rows if not _is_users_own(row)}
 
 
 def same_as_cobra(frame: pd.DataFrame) -> pd.Series:
     """For each row, whether it is a run of FairDD that was computed as COBRA."""
     fairdd = known_runs(frame[frame.objective == "fairdd"])
-    twins = [row for row, run in fairdd.items() if computed_as(run).objective == "cobra"]
+    twins = [index for index, run in fairdd.items() if computed_as(run).objective == "cobra"]
     return pd.Series(frame.index.isin(twins), frame.index)

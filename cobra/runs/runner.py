@@ -23,8 +23,9 @@ from cobra.runs.devices import devices_of, threads_each
 from cobra.runs.jobs import Job, make_job, outcome, set_of
 from cobra.runs.plan import Clock, bytes_of_experts, guessed_seconds_per_unit, in_order_of_use
 from cobra.runs.rows import frame_of
-from cobra.runs.run import Run, eval_network_of, is_timing, load_benchmark
+from cobra.runs.run import Run, eval_network_of, is_timing
 from cobra.runs.slurm import work_on_slurm
+from cobra.runs.splits import load_benchmark
 from cobra.runs.store import Entry, Store, key_of
 from cobra.runs.workers import work, work_on_each
 from cobra.sets.distilled import Distilled
@@ -40,15 +41,15 @@ def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool) -> list
     missing: dict[str, str] = {}
     load_benchmark.cache_clear()
     for index, run in sorted(
-        enumerate(runs), key=lambda pair: (pair[1].dataset, pair[1].colors)
+        enumerate(runs), key=lambda pair: (pair[1].record.dataset, pair[1].color_draw)
     ):  # so that each is loaded once
         try:
-            if run.dataset not in missing:
+            if run.record.dataset not in missing:
                 jobs[index] = make_job(run, root, machine, fingerprints)
         except sources.MissingDataset as error:
             if not skip_missing:
                 raise
-            missing[run.dataset] = str(error)
+            missing[run.record.dataset] = str(error)
     if missing:
         say(f"Skipping {', '.join(missing)}: their files are not under {root}.")
         print(*dict.fromkeys(missing.values()), sep="\n")
@@ -92,7 +93,7 @@ def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, measure
 
 # %% ../../nbs/lib/runs/runner.ipynb #1411a216
 def _has_additions(run: Run) -> bool:
-    parts = PROFILES[run.profile], OBJECTIVES.get(run.objective), NETWORKS.get(str(eval_network_of(run)))
+    parts = PROFILES[run.profile], OBJECTIVES.get(run.record.objective), NETWORKS.get(str(eval_network_of(run)))
     return any(part and not getattr(part, "__module__", "").startswith("cobra.") for part in parts)
 
 
@@ -245,7 +246,7 @@ def distilled_set(
     >>> len(distilled_set(Run("cmnist-fg", ipc=2, profile="smoke")))
     20
     """
-    if run.ipc is None:
+    if run.record.ipc is None:
         raise ValueError("The objective full trains on the real images, and has no distilled set.")
     (job,) = _jobs([run], project_path(sources.data_root(data_root)), "", skip_missing=False)
     assert job is not None

@@ -14,9 +14,9 @@ import torch
 
 import cobra
 from cobra.experiments import Experiment, Run, distilled_set, run_all
-from cobra.paper.table5 import _worst_residuals
 from cobra.runs import identity, jobs
-from cobra.runs.run import data_of
+from cobra.runs.residuals import worst_residuals
+from cobra.runs.splits import data_of
 
 RUN = Run("cmnist-fg", profile="smoke")
 GRID = [replace(RUN, objective=name, seed=seed) for name in ("vanilla", "cobra") for seed in range(3)]
@@ -77,7 +77,7 @@ def test_the_theorems_condition_does_not_depend_on_how_a_tie_is_broken(groups):
     for _ in range(50):
         noise = torch.rand(groups + 2, generator=generator).double()
         corners, shares = torch.stack([angles.cos(), angles.sin()], 1) + noise[:2], noise[2:] / noise[2:].sum()
-        to_mixture, to_center, holds = _worst_residuals(corners, shares)
+        to_mixture, to_center, holds = worst_residuals(corners, shares)
         assert holds and to_center <= to_mixture
 
 
@@ -115,7 +115,7 @@ def test_a_new_method_version_or_new_data_is_computed_anew(tmp_path, distillatio
     monkeypatch.setattr(identity, "METHOD_VERSION", identity.METHOD_VERSION + 1)
     run_all([RUN], tmp_path)
     train, test = data_of(RUN)
-    monkeypatch.setattr("cobra.runs.run.load", lambda *_, **__: (train.replace(images=train.images.flip(3)), test))
+    monkeypatch.setattr("cobra.runs.splits.load", lambda *_, **__: (train.replace(images=train.images.flip(3)), test))
     run_all([RUN], tmp_path)
     assert len(distillations) == 3
 

@@ -36,10 +36,14 @@ def exhibit_path(run: Run) -> Path | None:
     plain = Run(run.dataset, run.backbone, run.objective, run.ipc, measure=run.measure)
     if config_key(run) != config_key(plain) or run.seed or "mnist" not in run.dataset:
         return None
-    path = ledger.PUBLISHED / f"{run.dataset}_{run.backbone}_{run.objective}_ipc{run.ipc}"
-    if run.measure == "tsne":
+    path = ledger.PUBLISHED / f"{run.dataset}_{run.record.backbone}_{run.objective}_ipc{run.ipc}"
+    if run.record.measure == "tsne":
         return path.with_suffix(".csv")
-    pictured = (run.measure, run.backbone, run.ipc) == ("fairness", "dm", 10) and run.objective != "random"
+    pictured = (run.record.measure, run.record.backbone, run.record.ipc) == (
+        "fairness",
+        "dm",
+        10,
+    ) and run.objective != "random"
     return path.with_suffix(".png") if pictured else None
 
 
@@ -55,5 +59,5 @@ def published_images(run: Run) -> Distilled | None:
         return Distilled.load(path)
     sheet = torch.from_numpy(np.array(Image.open(path)))
     images = sheet.view(10, 32, 10, 32, 3).permute(0, 2, 4, 1, 3).reshape(100, 3, 32, 32) / 127.5 - 1
-    names, half = DIGITS if run.dataset.startswith("cmnist") else GARMENTS, (0.5, 0.5, 0.5)
+    names, half = DIGITS if run.record.dataset.startswith("cmnist") else GARMENTS, (0.5, 0.5, 0.5)
     return Distilled(images, torch.arange(100) // 10, names, half, half, recipe_of(run), run.seed)
