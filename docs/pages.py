@@ -17,7 +17,7 @@ from notebooks import OUTPUT, as_it_is, fenced, markdown_of
 ROOT = Path(__file__).parents[1]
 # Each section of the menu, as patterns. A page stands where it is first matched.
 SECTIONS = {
-    "Home": ["README.md", "nbs/index.ipynb", "CONTRIBUTING.md"],
+    "Home": ["README.md", "nbs/index.ipynb", "CHANGELOG.md", "CONTRIBUTING.md"],
     "Learn": {
         "": ["nbs/learn/README.md", "nbs/learn/*.ipynb", "nbs/your_data.ipynb"],
         "Further": ["nbs/theory/*.ipynb", "nbs/intersections.ipynb", "nbs/rows.ipynb", "nbs/pretrained.ipynb"],
