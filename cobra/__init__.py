@@ -18,8 +18,8 @@ from .data.benchmarks.catalog import load
 from .data.grouped import GroupedImages
 from .data.vectors import GroupedVectors
 from .distillation.api import distill
+from .distillation.evaluation import evaluate
 from .evaluation.metrics import Report, fairness
-from .evaluation.scoring import evaluate
 from .experiments.comparison import Comparison, compare
 from .method.barycenters import barycenter
 from .sets.distilled import Distilled

@@ -8,14 +8,14 @@ __all__ = []
 # %% ../../nbs/lib/backbones/base.ipynb #3c972891
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cobra.compute.runtime import Runtime
-from cobra.compute.sampling import RealImages
+from cobra.compute.sampling import RealItems
 from cobra.method.objectives import Objective
 from cobra.settings.recipes import Recipe
 
@@ -25,7 +25,7 @@ class Backbone(ABC):
 
     Parameters
     ----------
-    real : RealImages
+    real : RealItems
         The training set, on the device.
     recipe : Recipe
         The settings of the run.
@@ -48,8 +48,11 @@ class Backbone(ABC):
     step_size: Tensor | None = None  # if the backbone learns one, the distilled set records it
     rates: tuple[str, ...] = ()  # the recipe's fields to lower, beside lr, if a run diverges
 
-    def __init__(self, real: RealImages, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
-        self.real, self.recipe, self.objective, self.runtime = real, recipe, objective, runtime
+    def __init__(self, real: RealItems, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
+        self.real = real
+        self.recipe = recipe
+        self.objective = objective
+        self.runtime = runtime
 
     @abstractmethod
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -89,7 +92,7 @@ class Backbone(ABC):
         """Warnings about the finished run."""
         return []
 
-    def total(self, losses: Any, classes: int) -> Tensor:
+    def total(self, losses: object, classes: int) -> Tensor:
         """The sum of the objective's result, which must be one loss for each of so many `classes`."""
         if not (isinstance(losses, Tensor) and losses.shape == (classes,) and losses.requires_grad):
             raise ValueError(

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/backbones/batches.ipynb #46b7f2a3
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,7 +93,7 @@ class MeanSampling(Backbone):
 
     def blocks(self, statistic_values: int) -> list[slice]:
         """The classes, in blocks that fit in memory if each brings its real images and so many more values."""
-        per_class = self.recipe.real_batch * self.real.images.shape[1:].numel() + statistic_values
+        per_class = self.recipe.real_batch * math.prod(self.runtime.shape) + statistic_values
         size = max(1, (_BLOCK_VALUES >> self.runtime.halvings) // per_class)
         classes = len(self.real.counts)
         return [slice(first, min(first + size, classes)) for first in range(0, classes, size)]

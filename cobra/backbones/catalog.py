@@ -20,8 +20,6 @@ from cobra.backbones.matching import DistributionMatching
 from cobra.backbones.mmd import KernelMatching
 from cobra.backbones.mtt import TrajectoryMatching
 from cobra.backbones.teachers import teacher_passes
-from cobra.kinds.frozen_matching import EmbeddingMatching
-from cobra.kinds.probe_matching import ProbeMatching
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of
 
@@ -69,8 +67,6 @@ def _matching(function: Features, kind: type[DistributionMatching]) -> type[Back
 # %% ../../nbs/lib/backbones/catalog.ipynb #ac1f7a6c
 def backbone_class(choice: BackboneChoice | None, recipe: Recipe) -> type[Backbone]:
     """The class for a user's function or class, or else for the name in `recipe`."""
-    if recipe.encoder:
-        return ProbeMatching if recipe.backbone == "probe" else EmbeddingMatching
     kernel = recipe.distance == "kernel"
     if isinstance(choice, type):
         if not issubclass(choice, Backbone):

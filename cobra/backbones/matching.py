@@ -19,7 +19,7 @@ from cobra.compute.augment import Augmentation
 from cobra.compute.graphs import Graphs
 from cobra.compute.networks import embed
 from cobra.compute.runtime import Runtime
-from cobra.compute.sampling import RealImages
+from cobra.compute.sampling import RealItems
 from cobra.method.objectives import GroupStatistics, Objective, statistics_needed
 from cobra.settings.recipes import Recipe
 
@@ -101,7 +101,7 @@ class RealMeans(GroupStatistics):
 class MeanMatching(MeanSampling):
     """Matches the mean, per class, of something that `measure` computes."""
 
-    def __init__(self, real: RealImages, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
+    def __init__(self, real: RealItems, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:
         super().__init__(real, recipe, objective, runtime)
         self.graphs = Graphs(runtime)
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from cobra.compute.runtime import Runtime, send
-from cobra.compute.sampling import RealImages
+from cobra.compute.sampling import RealItems
 from cobra.compute.training import Batches, augmented, fit, learning_rates
 from cobra.settings.recipes import Recipe
 from cobra.support.progress import progress
@@ -20,7 +20,7 @@ Weights = dict[str, Tensor]
 _BATCH, _RATE = 100, 0.02
 
 # %% ../../nbs/lib/backbones/teachers.ipynb #264d608c
-def _batches(real: RealImages, by_group: bool, rng: np.random.Generator) -> Batches:
+def _batches(real: RealItems, by_group: bool, rng: np.random.Generator) -> Batches:
     sizes = real.counts > 0 if by_group else real.counts
     probabilities = (sizes / sizes.sum(1, keepdims=True)).ravel() / len(sizes)
     while True:
@@ -29,7 +29,7 @@ def _batches(real: RealImages, by_group: bool, rng: np.random.Generator) -> Batc
         yield real.fetch(real.order[places]), send(cells // real.groups, real.device)
 
 
-def train_teacher(real: RealImages, recipe: Recipe, runtime: Runtime, rng: np.random.Generator) -> Weights:
+def train_teacher(real: RealItems, recipe: Recipe, runtime: Runtime, rng: np.random.Generator) -> Weights:
     network, batches = runtime.new_network(), _batches(real, recipe.sampling == "group", rng)
     rates = progress(learning_rates("linear", _RATE, recipe.teacher_steps), "teacher")
     if any(weight.requires_grad for weight in network.parameters()):

@@ -9,7 +9,7 @@ __all__ = []
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -173,6 +173,7 @@ def arithmetic_of(precision: str, device: torch.device) -> str:
 
 # %% ../../nbs/lib/compute/runtime.ipynb #14a93ea9
 _CPU_CHUNK_BYTES = 7 << 20  # for each of up to four threads
+_ENCODER_CHUNK = 16  # images in a pass through a pretrained encoder
 ITERATION_STREAM, EVALUATION_STREAM, TEACHER_STREAM = 1, 2, 3  # keys for `Runtime.seeded`, after the seed
 
 
@@ -185,15 +186,18 @@ def _images_that_fit(device: torch.device, image_bytes: int) -> int:
 # %% ../../nbs/lib/compute/runtime.ipynb #25e06479
 @dataclass(unsafe_hash=True)
 class Runtime:
-    """Builds and runs one kind of network on one device. `plan_runtime` makes one."""
+    """Builds and runs one kind of network on one device. `plan_runtime` makes one.
+
+    A run on vectors or on a pretrained encoder builds no network. Its runtime has only a device and a precision.
+    """
 
     device: torch.device
     dtype: torch.dtype
-    fused: bool
-    network: Network
-    shape: tuple[int, int, int]  # channels, height, width of an image
-    classes: int
-    width: int
+    fused: bool = False  # whether the ConvNet uses its compiled kernels
+    network: Network | None = None
+    shape: tuple[int, ...] = ()  # channels, height and width of an image
+    classes: int = 0
+    width: int = 0
     halvings: int = field(default=0, compare=False)  # how often memory has run out
     frozen: frozenset[str] = frozenset()  # the entries of the network's state that never change
     use_graphs: bool = field(default=True, compare=False)  # a measurement may turn them off
@@ -219,6 +223,8 @@ class Runtime:
 
     @cached_property
     def _first_chunk(self) -> int:
+        if self.network is None:
+            return _ENCODER_CHUNK
         return _images_that_fit(self.device, self.values_per_image * self.dtype.itemsize)
 
     def retry(self, work: Callable[[], _Result], rng: np.random.Generator | None = None) -> _Result:
@@ -242,8 +248,11 @@ class Runtime:
                 rng.bit_generator.state = state
 
     def new_network(self) -> nn.Module:
+        if self.network is None:
+            return nn.Identity()
+        channels, height, width = self.shape
         with self.device:
-            network = build(self.network, self.shape[0], self.classes, self.shape[1:], self.width)
+            network = build(self.network, channels, self.classes, (height, width), self.width)
         lay_out(network, self.fused, channels_last=self.fused or self.network == "alexnet")
         return network.to(self.device, torch.float32)
 
@@ -261,35 +270,49 @@ class Runtime:
 _WORTH_COMPILING = {"cpu": 2e9, "cuda": 5e10}
 
 
-def _tried(runtime: Runtime) -> Runtime:
-    with runtime.seeded(0), torch.no_grad():
-        runtime.network = unshared(runtime.network, runtime.shape[0], runtime.classes, runtime.shape[1:])
-        network = runtime.new_network()
-        runtime.frozen = frozen_names(network)
-        network.eval()
-        try:
-            shape = tuple(network(torch.zeros(2, *runtime.shape, device=runtime.device, dtype=torch.float32)).shape)
-        except (RuntimeError, AttributeError) as error:
-            if gpus.is_device_fault(error):
-                raise
-            raise ValueError(f"The network must map images of shape {runtime.shape} to logits: {error}") from error
+def _check_logits(network: nn.Module, runtime: Runtime) -> None:
+    blank = torch.zeros(2, *runtime.shape, device=runtime.device, dtype=torch.float32)
+    try:
+        shape = tuple(network.eval()(blank).shape)
+    except (RuntimeError, AttributeError) as error:
+        if gpus.is_device_fault(error):
+            raise
+        raise ValueError(f"The network must map images of shape {runtime.shape} to logits: {error}") from error
     if shape != (2, runtime.classes):
         raise ValueError(f"The network must give {runtime.classes} logits an image, not shape {shape[1:]}.")
-    return runtime
+
+
+def _should_compile(recipe: Recipe, runtime: Runtime, passes: float) -> bool:
+    if runtime.network != "convnet" or runtime.device.type not in _WORTH_COMPILING:
+        return False
+    if recipe.compile != "auto":
+        return recipe.compile
+    return passes * runtime.values_per_image > _WORTH_COMPILING[runtime.device.type]
 
 
 def plan_runtime(
     recipe: Recipe, device: Device, network: Network, images: Tensor, classes: int, width: int, passes: float
 ) -> Runtime:
     """The runtime for sending about `passes` images, shaped like `images`, through `network`."""
-    chosen, (channels, height, breadth) = pick_device(device), images.shape[1:]
+    chosen = pick_device(device)
+    channels, rows, columns = images.shape[1:]
     dtype = _pick_dtype(recipe.precision, chosen)
-    eager = _tried(Runtime(chosen, dtype, False, network, (channels, height, breadth), classes, width))
-    if network != "convnet" or chosen.type not in _WORTH_COMPILING:
-        return eager
-    is_long = passes * eager.values_per_image > _WORTH_COMPILING[chosen.type]
-    wanted = is_long if recipe.compile == "auto" else recipe.compile
-    return replace(eager, fused=can_compile(chosen, dtype, width)) if wanted else eager
+    runtime = Runtime(chosen, dtype, shape=(channels, rows, columns), classes=classes, width=width)
+    with runtime.seeded(0), torch.no_grad():
+        runtime.network = unshared(network, channels, classes, (rows, columns))
+        trial = runtime.new_network()
+        runtime.frozen = frozen_names(trial)
+        _check_logits(trial, runtime)
+    runtime.fused = _should_compile(recipe, runtime, passes) and can_compile(chosen, dtype, width)
+    return runtime
+
+
+def runtime_without_network(recipe: Recipe, device: Device) -> Runtime:
+    """The runtime for vectors, or for a pretrained encoder."""
+    chosen = pick_device(device)
+    gpus.start_autograd(chosen)
+    dtype = torch.bfloat16 if precision_of(recipe.precision, chosen) == "bf16" else torch.float32
+    return Runtime(chosen, dtype)
 
 # %% ../../nbs/lib/compute/runtime.ipynb #6a5fad96
 def send(array: np.ndarray, device: torch.device) -> Tensor:

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/compute/sampling.ipynb #925d2eb7
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,51 +22,63 @@ class Normalization:
     """Maps pixels to the scale that networks see, and back."""
 
     def __init__(self, mean: Sequence[float], std: Sequence[float], device: torch.device | str = "cpu") -> None:
-        self.mean, self.std = (torch.tensor(v, dtype=torch.float32, device=device)[:, None, None] for v in (mean, std))
-        self._for_bytes = 255 * self.mean, 255 * self.std
+        self.mean = torch.tensor(mean, dtype=torch.float32, device=device)[:, None, None]
+        self.std = torch.tensor(std, dtype=torch.float32, device=device)[:, None, None]
+        self.byte_mean = 255 * self.mean
+        self.byte_std = 255 * self.std
 
     def __call__(self, images: Tensor) -> Tensor:
-        """From uint8, or from floats in 0-1."""
-        mean, std = (self.mean, self.std) if images.is_floating_point() else self._for_bytes
-        return images.to(torch.float32, copy=True).sub_(mean).div_(std)
+        """Normalise images that are uint8, or floats from 0 to 1."""
+        floats = images.to(torch.float32, copy=True)
+        if images.is_floating_point():
+            return floats.sub_(self.mean).div_(self.std)
+        return floats.sub_(self.byte_mean).div_(self.byte_std)
 
     def undo(self, images: Tensor) -> Tensor:
         """To the 0-1 scale, unclipped."""
         return images * self.std + self.mean
 
 # %% ../../nbs/lib/compute/sampling.ipynb #d1b80417
-class RealImages:
-    """A training set on the device, indexed by class and group."""
+class RealItems(ABC):
+    """A training set of images or rows, indexed by cell. A cell is one group of one class.
 
-    def __init__(self, data: GroupedImages, device: torch.device, see_groups: bool = True) -> None:
-        self._index(data, see_groups)
-        self.images, self.device = data.images.to(device), device
-        self.normalize = Normalization(data.mean, data.std, device)
+    With `see_groups=False` all items are in one group, so an objective such as vanilla cannot use the real ones.
+    """
 
-    def _index(self, data: GroupedImages | GroupedVectors, see_groups: bool) -> None:
+    def __init__(self, data: GroupedImages | GroupedVectors, device: torch.device, see_groups: bool = True) -> None:
+        self.device = device
         labels = data.labels.numpy()
-        groups = np.unique(data.groups.numpy(), return_inverse=True)[1] if see_groups else np.zeros_like(labels)
-        classes, self.groups = len(data.class_names), int(groups.max()) + 1
+        groups = np.zeros_like(labels)
+        if see_groups:
+            _, groups = np.unique(data.groups.numpy(), return_inverse=True)
+        classes = len(data.class_names)
+        self.groups = int(groups.max()) + 1
         cells = labels * self.groups + groups
         self.counts = np.bincount(cells, minlength=classes * self.groups).reshape(classes, self.groups)
-        if empty := [name for name, counts in zip(data.class_names, self.counts) if not counts.any()]:
+        empty = [name for name, counts in zip(data.class_names, self.counts) if not counts.any()]
+        if empty:
             raise ValueError(f"Every class needs a training image, but there is none of: {', '.join(empty)}.")
-        self.order = np.argsort(cells, kind="stable")  # image indices, cell after cell
-        self.first = (self.counts.cumsum() - self.counts.ravel()).reshape(self.counts.shape)
+        self.order = np.argsort(cells, kind="stable")  # the items' indices, cell after cell
+        self.first = (self.counts.cumsum() - self.counts.ravel()).reshape(self.counts.shape)  # each cell's start there
+
+    @abstractmethod
+    def fetch(self, indices: np.ndarray) -> Tensor:
+        """Some items on the device, in the form that synthetic items have."""
+
+    def clip_(self, items: Tensor) -> None:  # noqa: B027
+        """Bring synthetic `items` back into the range that they are allowed. By default any value is."""
 
     def cell(self, label: int, group: int) -> np.ndarray:
+        """The indices of the items of one cell."""
         return self.order[self.first[label, group] :][: self.counts[label, group]]
 
-    def fetch(self, indices: np.ndarray) -> Tensor:
-        return self.normalize(self.images.index_select(0, send(indices, self.device)))
-
     def even_sizes(self, label: int, size: int) -> np.ndarray:
-        """How many images each group gives to a batch of `size` from one class. Each that has any gives one or more."""
+        """How many items each group gives to a batch of `size` from one class. Each that has any gives one or more."""
         counts = self.counts[label]
         return np.minimum(counts, max(1, size // int(np.count_nonzero(counts))))
 
     def draw(self, label: int, size: int, by_group: bool, rng: np.random.Generator) -> list[np.ndarray]:
-        """Up to `size` different images of one class, as indices for each group. By group, each gets at least one."""
+        """Up to `size` different items of one class, as indices for each group."""
         counts = self.counts[label]
         if by_group:
             sizes = self.even_sizes(label, size)
@@ -74,10 +87,23 @@ class RealImages:
         return [rng.choice(self.cell(label, group), n, replace=False) for group, n in enumerate(sizes)]
 
     def pick(self, label: int, size: int, balanced: bool, rng: np.random.Generator) -> np.ndarray:
-        """`size` images of one class: at random, or from each group in turn. All differ while the class lasts."""
+        """`size` items of one class: at random, or from each group in turn. They repeat only if the class runs out."""
         if not balanced:
-            return np.resize(rng.permutation(np.concatenate(self.draw(label, size, False, rng))), size)
+            drawn = np.concatenate(self.draw(label, size, by_group=False, rng=rng))
+            return np.resize(rng.permutation(drawn), size)
         cells = [self.cell(label, group) for group in rng.permutation(self.groups)]
         queues = [rng.choice(cell, min(size, len(cell)), replace=False) for cell in cells]
         turns = np.concatenate([np.arange(len(queue)) for queue in queues])
         return np.resize(np.concatenate(queues)[np.argsort(turns, kind="stable")], size)
+
+
+class RealImages(RealItems):
+    """Real images, which stay on the device as bytes and are normalised when they are fetched."""
+
+    def __init__(self, data: GroupedImages, device: torch.device, see_groups: bool = True) -> None:
+        super().__init__(data, device, see_groups)
+        self.images = data.images.to(device)
+        self.normalize = Normalization(data.mean, data.std, device)
+
+    def fetch(self, indices: np.ndarray) -> Tensor:
+        return self.normalize(self.images.index_select(0, send(indices, self.device)))

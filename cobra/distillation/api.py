@@ -6,27 +6,24 @@
 __all__ = []
 
 # %% ../../nbs/lib/distillation/api.ipynb #f413d9de
+import math
 import os
 import warnings
 from collections.abc import Callable
-from copy import copy
 from functools import partial
-from typing import Any
-
-import pandas as pd
-import torch
+from typing import Any, overload
 
 from cobra.backbones.catalog import BackboneChoice
 from cobra.compute.networks import Network
 from cobra.compute.runtime import Device
-from cobra.compute.sampling import Normalization
-from cobra.data.grouped import GroupedImages, pixels_of
+from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
 from cobra.distillation.checkpoints import Checkpoint, continue_from, writable
 from cobra.distillation.loop import Distillation
-from cobra.kinds.embedded import RealRows
-from cobra.kinds.encoders import EncoderChoice, encoder_for, load_encoder, side_of
-from cobra.method.objectives import BASELINES, GROUP_BLIND, OBJECTIVES, Objective, vanilla
+from cobra.evaluation.predictions import RealData, SmallSet
+from cobra.kinds.catalog import AnyKind, kind_of
+from cobra.kinds.encoders import EncoderChoice
+from cobra.method.objectives import BASELINES, OBJECTIVES, Objective, vanilla
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
 from cobra.settings.profiles import make_recipe
@@ -34,148 +31,152 @@ from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 
 # %% ../../nbs/lib/distillation/api.ipynb #23d0f060
-def _name(choice: Any) -> Any:
-    return f"custom:{getattr(choice, '__name__', type(choice).__name__)}" if callable(choice) else choice
+def _name(choice: object) -> object:
+    if callable(choice):
+        return f"custom:{getattr(choice, '__name__', type(choice).__name__)}"
+    return choice
 
 
-def _settings(given: Recipe | None, init: Any, chosen: dict[str, Any], side: int, overrides: dict[str, Any]) -> Recipe:
-    names = {key: _name(value) for key, value in chosen.items() if value is not None}
+def _recipe_for(
+    given: Recipe | None,
+    init: SmallSet | None,
+    chosen: dict[str, object],
+    kind: AnyKind,
+    side: int,
+    overrides: dict[str, object],
+) -> Recipe:
+    """`chosen` holds the arguments of `distill` that are fields of a recipe, with None for those not given."""
+    names: dict[str, Any] = {key: _name(value) for key, value in chosen.items() if value is not None}
     if given is not None:
         if names.get("profile", given.profile) != given.profile:
             raise ValueError(
                 f"The recipe already holds the settings of the profile {given.profile}. Leave out profile."
             )
         return given.replace(**names, **overrides)
-    usual = {"backbone": "probe", "encoder": names["encoder"]} if "encoder" in names else {}
-    base = Recipe.from_profile(**usual) if init is None else init.recipe
+
+    if init is None:
+        base = Recipe.from_profile(backbone=kind.default_backbone, encoder=kind.encoder_name)
+    else:
+        base = init.recipe
     names = {key: getattr(base, key) for key in chosen} | names
-    if init is not None and all(
-        names[key] == getattr(base, key) for key in ("backbone", "objective", "profile", "encoder")
-    ):
-        return base.replace(**names, **overrides)
-    kept = {} if init is None else {"factor": base.factor}
-    settings = {"network": names["network"], "encoder": names["encoder"], **kept, **overrides}
+    settings = {"network": names["network"], "encoder": names["encoder"]}
+    if init is not None:
+        is_same_method = all(
+            names[key] == getattr(base, key) for key in ("backbone", "objective", "profile", "encoder")
+        )
+        if is_same_method:
+            return base.replace(**names, **overrides)
+        settings["factor"] = base.factor  # another method still has to read the same tiles
+    settings |= overrides
     return make_recipe(names["backbone"], names["objective"], names["profile"], names["ipc"], side, **settings)
 
 # %% ../../nbs/lib/distillation/api.ipynb #a39e4bf0
-def _warn_of_no_effect(recipe: Recipe, overrides: dict[str, Any], settings: Callable[[dict[str, Any]], Recipe]) -> None:
-    if len(overrides) > len(vars(recipe)) / 2:
-        return
-    # With iterations=0 the caller asks where a run starts, and the other keywords describe that run.
-    unused = (recipe.replace(iterations=1) if overrides.get("iterations") == 0 else recipe).unused()
-    without = settings({name: value for name, value in overrides.items() if name not in unused})
-    for name in overrides:
-        if getattr(recipe, name) != getattr(without, name):
-            warnings.warn(f"{name}={overrides[name]!r} has no effect: {unused[name]}.", stacklevel=3)
+def _warn_of_no_effect(
+    recipe: Recipe, overrides: dict[str, object], recipe_with: Callable[[dict[str, object]], Recipe]
+) -> None:
+    described = recipe
+    if overrides.get("iterations") == 0:  # the caller asks where a run starts, and the other keywords describe that run
+        described = recipe.replace(iterations=1)
+    unused = described.unused()
+    without_them = recipe_with({name: value for name, value in overrides.items() if name not in unused})
+    for name, value in overrides.items():
+        if getattr(recipe, name) != getattr(without_them, name):
+            warnings.warn(f"{name}={value!r} has no effect: {unused[name]}.", stacklevel=3)
 
 # %% ../../nbs/lib/distillation/api.ipynb #a0846fc1
 _MOST_SYNTHETIC_VALUES = 2**31  # 8 GB in fp32: IPC 50 for 1,000 classes at 112 px
 
 
-def _check(recipe: Recipe, train: Any, init: Any, chosen: dict[str, Any]) -> None:
+def _check_types(train: object, init: object, recipe: object) -> None:
+    if not isinstance(train, RealData) or not len(train):
+        wanted = "a GroupedImages with images or a GroupedVectors with rows"
+        raise ValueError(f"train must be {wanted}, like cobra.load(name)[0], not {train!r:.60}.")
+    set_class = kind_of(train).set_class
+    if init is not None and not isinstance(init, set_class):
+        name = set_class.__name__
+        raise ValueError(f"init must be a {name}, such as {name}.load(path), not {type(init).__name__}.")
+    if not isinstance(recipe, Recipe | None):
+        raise ValueError(f"recipe must be a Recipe, not {type(recipe).__name__}. Single fields go in as keywords.")
+
+
+def _check_method(recipe: Recipe, init: SmallSet | None, chosen: dict[str, object]) -> None:
     for key in ("backbone", "objective", "network"):
-        if (name := getattr(recipe, key)).startswith("custom:") and not callable(chosen[key]):
+        name = getattr(recipe, key)
+        if name.startswith("custom:") and not callable(chosen[key]):
             raise ValueError(f"The recipe names your own {key}, {name}, but holds no code. Pass it again as {key}=.")
     if not callable(chosen["objective"]):
         one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
-    if recipe.eval_lr is None and recipe.backbone != "mtt" and not isinstance(chosen["backbone"], type):
+    may_learn_step_size = recipe.backbone == "mtt" or isinstance(chosen["backbone"], type)
+    if recipe.eval_lr is None and not may_learn_step_size:
         raise ValueError("eval_lr=None asks for the learned step size, but only the backbone MTT learns one.")
     if recipe.objective in BASELINES and (recipe.iterations or init is not None):
         raise ValueError(
             f"The baseline {recipe.objective} only picks real images, so it takes no iterations and no init. "
             f"To distil, give one of the objectives {', '.join(OBJECTIVES)}."
         )
+
+
+def _check_sizes(recipe: Recipe, train: RealData, init: SmallSet | None, kind: AnyKind) -> None:
     if recipe.start == "average" and init is None and train.labels.bincount().min() < 2:
         raise ValueError("start='average' needs at least two images of every class.")
-    whole_number("factor", recipe.factor, 1, max(1, side_of(train) // 2))
-    each = train.x.shape[1] if isinstance(train, GroupedVectors) else pixels_of(train).shape[1:].numel()
-    values = len(train.class_names) * recipe.ipc * recipe.factor**2 * each
+    whole_number("factor", recipe.factor, 1, max(1, kind.side(train) // 2))
+    values = len(train.class_names) * recipe.ipc * recipe.factor**2 * math.prod(kind.item_shape(train))
     if values > _MOST_SYNTHETIC_VALUES:
         raise ValueError(
             f"The synthetic set would hold {values:,} values, over {_MOST_SYNTHETIC_VALUES:,}. Lower ipc or factor."
         )
+    if init is not None:
+        kind.check_init(init, train, recipe)
 
 # %% ../../nbs/lib/distillation/api.ipynb #090d721b
-def _without_empty_classes(train: Any) -> Any:
+def _without_empty_classes(train: RealData, kind: AnyKind) -> RealData:
     present, labels = train.labels.unique(return_inverse=True)
     names = [train.class_names[label] for label in present.tolist()]
-    if empty := [name for name in train.class_names if name not in names]:
-        warnings.warn(f"The distilled set leaves out the classes with no image: {', '.join(empty)}.", stacklevel=3)
-    if isinstance(train, GroupedVectors):
-        train = copy(train)
-        train.labels, train.class_names = labels, names
+    empty = [name for name in train.class_names if name not in names]
+    if not empty:
         return train
-    return train.replace(labels=labels, class_names=names) if empty else train
-
-# %% ../../nbs/lib/distillation/api.ipynb #534d4c56
-def _continued_rows(init: DistilledVectors, train: Any, run: Distillation) -> torch.Tensor:
-    real, recipe = run.backbone.real, run.recipe
-    assert isinstance(real, RealRows)
-    columns = [{field.name for field in schema.fields} for schema in (init.schema, real.schema)]
-    if (init.class_names, init.recipe.ipc, columns[0]) != (train.class_names, recipe.ipc, columns[1]):
-        raise ValueError("init must have the classes, the columns and the ipc of this run.")
-    return real.schema.expand(real.schema.compact(init.x))
-
-
-def _continued(init: Distilled, train: GroupedImages, recipe: Recipe) -> torch.Tensor:
-    pairs = {
-        "classes": (sorted(init.class_names), sorted(train.class_names)),
-        "image shape": (list(init.images.shape[1:]), list(pixels_of(train).shape[1:])),
-        "ipc": (init.recipe.ipc, recipe.ipc),
-        "factor": (init.factor, recipe.factor),
-    }
-    for what, (has, needed) in pairs.items():
-        if has != needed:
-            raise ValueError(f"init has {what} {has}, but this run has {needed}. They must be the same.")
-    by_class = dict(zip(init.class_names, init.images.split(recipe.ipc)))
-    images = torch.cat([by_class[name] for name in train.class_names])
-    if (init.mean, init.std) == (train.mean, train.std):
-        return images
-    return Normalization(train.mean, train.std)(Normalization(init.mean, init.std).undo(images))
-
-# %% ../../nbs/lib/distillation/api.ipynb #349c6e14
-def _warn_of_concerns(run: Distillation) -> None:
-    for concern in run.backbone.concerns():
-        warnings.warn(concern, stacklevel=3)
-    if run.recipe.encoder:  # which keeps everything in range
-        return
-    normalize, peak = run.backbone.real.normalize, run.pixels.detach().abs().max().item()
-    real_peak = (torch.maximum(normalize.mean, 1 - normalize.mean) / normalize.std).max().item()
-    if peak > max(100, 2 * real_peak):
-        problem = f"The distilled pixels reach {peak:,.0f}, where real ones stay within {real_peak:.1f} of zero."
-        warnings.warn(f"{problem} Lower lr (now {run.recipe.lr:g}).", stacklevel=3)
-
-# %% ../../nbs/lib/distillation/api.ipynb #a5fb9732
-def _check_types(train: Any, init: Any, recipe: Any) -> None:
-    if not isinstance(train, GroupedImages | GroupedVectors) or not len(train):
-        kinds = "a GroupedImages with images or a GroupedVectors with rows"
-        raise ValueError(f"train must be {kinds}, like cobra.load(name)[0], not {train!r:.60}.")
-    kind = DistilledVectors if isinstance(train, GroupedVectors) else Distilled
-    if init is not None and not isinstance(init, kind):
-        raise ValueError(
-            f"init must be a {kind.__name__}, such as {kind.__name__}.load(path), not {type(init).__name__}."
-        )
-    if not isinstance(recipe, Recipe | None):
-        raise ValueError(f"recipe must be a Recipe, not {type(recipe).__name__}. Single fields go in as keywords.")
-
-
-def _result(run: Distillation, train: Any, seed: int) -> Distilled | DistilledVectors:
-    recipe, real, items = run.recipe, run.backbone.real, run.pixels.detach().cpu().contiguous()
-    shared: dict[str, Any] = {
-        "labels": torch.arange(len(train.class_names), device="cpu").repeat_interleave(recipe.ipc),
-        "class_names": list(train.class_names),
-        "recipe": recipe,
-        "seed": seed,
-        "group_counts": dict(zip(train.group_names, train.counts().to_numpy().T.tolist())),
-    }
-    if isinstance(real, RealRows):
-        is_table = isinstance(train.x, pd.DataFrame)
-        return DistilledVectors(items, schema=real.schema, label=train._label, is_table=is_table, **shared)
-    step_size = None if run.backbone.step_size is None else run.backbone.step_size.item()
-    inferred = 0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum())
-    return Distilled(items, mean=train.mean, std=train.std, step_size=step_size, inferred_groups=inferred, **shared)
+    warnings.warn(f"The distilled set leaves out the classes with no image: {', '.join(empty)}.", stacklevel=3)
+    return kind.relabelled(train, labels, names)
 
 # %% ../../nbs/lib/distillation/api.ipynb #331de391
+@overload
+def distill(
+    train: GroupedImages,
+    ipc: int | None = None,
+    backbone: BackboneChoice | None = None,
+    objective: str | Objective | None = None,
+    profile: str | None = None,
+    seed: int = 0,
+    *,
+    recipe: Recipe | None = None,
+    network: Network | None = None,
+    device: Device = None,
+    init: Distilled | None = None,
+    encoder: EncoderChoice | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **overrides: object,
+) -> Distilled: ...
+
+
+@overload
+def distill(
+    train: GroupedVectors,
+    ipc: int | None = None,
+    backbone: BackboneChoice | None = None,
+    objective: str | Objective | None = None,
+    profile: str | None = None,
+    seed: int = 0,
+    *,
+    recipe: Recipe | None = None,
+    network: Network | None = None,
+    device: Device = None,
+    init: DistilledVectors | None = None,
+    encoder: EncoderChoice | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **overrides: object,
+) -> DistilledVectors: ...
+
+
 def distill(
     train: GroupedImages | GroupedVectors,
     ipc: int | None = None,
@@ -190,8 +191,8 @@ def distill(
     init: Distilled | DistilledVectors | None = None,
     encoder: EncoderChoice | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    **overrides: Any,
-) -> Any:
+    **overrides: object,
+) -> Distilled | DistilledVectors:
     """Distil a training set to a few synthetic images per class.
 
     The defaults below give way to the fields of `recipe`, or else to those of `init`.
@@ -258,29 +259,33 @@ def distill(
     <Distilled: 10 classes x 1 images of 3 x 32 x 32; dc + cobra, profile smoke, seed 0>
     """
     _check_types(train, init, recipe)
-    train, name = _without_empty_classes(train), encoder_for(train, encoder, recipe or getattr(init, "recipe", None))
-    chosen = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile, "network": network}
-    settings = partial(_settings, recipe, init, chosen | {"encoder": name or None}, side_of(train))
-    recipe = settings(overrides)
-    _check(recipe, train, init, chosen)
-    _warn_of_no_effect(recipe, overrides, settings)
-    start = (
-        _continued(init, train, recipe) if isinstance(init, Distilled) and isinstance(train, GroupedImages) else None
-    )
-    if not callable(objective):
-        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline never calls it
-
+    kind = kind_of(train, encoder, recipe or getattr(init, "recipe", None))
+    train = _without_empty_classes(train, kind)
     seed = whole_number("seed", seed, 0)
+
+    chosen: dict[str, object] = {"ipc": ipc, "backbone": backbone, "objective": objective, "profile": profile}
+    chosen |= {"network": network, "encoder": kind.encoder_name or None}
+    recipe_with = partial(_recipe_for, recipe, init, chosen, kind, kind.side(train))
+    recipe = recipe_with(overrides)
+    _check_method(recipe, init, chosen)
+    _check_sizes(recipe, train, init, kind)
+    _warn_of_no_effect(recipe, overrides, recipe_with)
     path = None if checkpoint is None else writable(checkpoint)
-    frozen = load_encoder(encoder or name, pixels_of(train)) if name and isinstance(train, GroupedImages) else None
-    run = Distillation(train, recipe, objective, network or recipe.network, seed, device, backbone, frozen)
-    if isinstance(init, DistilledVectors):
-        continue_from(run, _continued_rows(init, train, run), None)
-    elif init is not None and start is not None:
-        continue_from(run, start, None if "step_size" in overrides else init.step_size)
+    kind.load(train)
+
+    if not callable(objective):
+        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline takes no step, and never calls it
+    run = Distillation(train, recipe, objective, network or recipe.network, seed, device, backbone, kind)
+    if init is not None:
+        items, step_size = kind.continued(init, train, run.real)
+        continue_from(run, items, None if "step_size" in overrides else step_size)
     if path is None:
         run.finish()
     else:
         Checkpoint(path, run, train).finish()
-    _warn_of_concerns(run)
-    return _result(run, train, seed)
+
+    items = run.pixels.detach().cpu().contiguous()
+    for concern in [*run.backbone.concerns(), *kind.concerns(items, run.real, recipe)]:
+        warnings.warn(concern, stacklevel=2)
+    step_size = None if run.backbone.step_size is None else run.backbone.step_size.item()
+    return kind.result(items, train, run.real, recipe, seed, step_size)

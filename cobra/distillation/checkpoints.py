@@ -15,10 +15,9 @@ from typing import Any
 from torch import Tensor
 
 from cobra.compute.training import saved_on_interrupt
-from cobra.data.grouped import GroupedImages
-from cobra.data.vectors import GroupedVectors
 from cobra.distillation.loop import Distillation
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
+from cobra.evaluation.predictions import RealData
 from cobra.support.digests import digest_of
 from cobra.support.snapshots import Snapshot
 
@@ -35,9 +34,10 @@ def restore(run: Distillation, state: dict[str, Any]) -> None:
         tensor.detach().copy_(value)
     options = run.optimizer.state_dict()  # these suit this device, which may not be the one that saved
     run.optimizer.load_state_dict(options | {"state": state["optimizer"]["state"]})
-    run.done, device = state["done"], run.runtime.device
+    run.done = state["done"]
+    device = run.runtime.device
     run.teachers = [{name: x.to(device) for name, x in teacher.items()} for teacher in state.get("teachers", [])]
-    run.finite.fill_(run.done)
+    run.finite_iterations.fill_(run.done)
 
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #dc8bb58a
 def continue_from(run: Distillation, images: Tensor, step_size: float | None) -> None:
@@ -48,7 +48,8 @@ def continue_from(run: Distillation, images: Tensor, step_size: float | None) ->
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #0a5e0985
 def writable(checkpoint: str | os.PathLike[str]) -> Path:
     try:
-        if (path := Path(checkpoint).expanduser()).is_dir():
+        path = Path(checkpoint).expanduser()
+        if path.is_dir():
             raise IsADirectoryError("it is a folder")
         path.parent.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=path.parent).close()
@@ -60,22 +61,25 @@ def writable(checkpoint: str | os.PathLike[str]) -> Path:
 class Checkpoint:
     """Saves and restores `run`, a distillation of `train`."""
 
-    def __init__(self, path: Path, run: Distillation, train: GroupedImages | GroupedVectors) -> None:
+    def __init__(self, path: Path, run: Distillation, train: RealData) -> None:
+        self.path = path
+        self.run = run
         settings = ", ".join(f"{name}={value!r}" for name, value in hashed_fields(run.recipe).items())
-        scale = f"{train.mean!r}, {train.std!r}, " if isinstance(train, GroupedImages) else ""
-        owner = f"({train.fingerprint()!r}, {scale}Recipe({settings}), {run.seed!r})"
-        self.path, self.run, self.snapshot = path, run, Snapshot(path, owner, _SECONDS_BETWEEN)
-        # A helper network that is trained anew on resuming may round differently.
+        data = ", ".join(map(repr, [train.fingerprint(), *run.kind.normalization(train)]))
+        self.snapshot = Snapshot(path, f"({data}, Recipe({settings}), {run.seed!r})", _SECONDS_BETWEEN)
+        # The weights are left out, since a helper network that is trained anew on resuming may round differently.
         self.functions = [digest_of(function, weights=False) for function in run.functions]
-        self.functions += [run.encoder.digest] if run.encoder else []
+        self.functions += run.kind.digests(run.real)
 
     def resume(self) -> None:
-        if (state := self.snapshot.load()) is None:
+        state = self.snapshot.load()
+        if state is None:
             return
         remedy = "Delete it, or give another path."
-        if (version := state.get("method_version", 1)) != METHOD_VERSION:
+        version = state.get("method_version", 1)
+        if version != METHOD_VERSION:
             raise ValueError(f"{self.path} is from version {version} of the method, not {METHOD_VERSION}. {remedy}")
-        if state.get("code", self.functions) != self.functions:  # earlier releases recorded no such hashes
+        if state.get("code", self.functions) != self.functions:  # the oldest checkpoints hold no such hashes
             raise ValueError(f"{self.path} was made with another function of the same name. {remedy}")
         restore(self.run, state)
 

@@ -7,92 +7,38 @@ __all__ = []
 
 # %% ../../nbs/lib/distillation/loop.ipynb #d752c07f
 from collections.abc import Callable
-from functools import partial
 from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cobra.backbones.catalog import BackboneChoice, backbone_class, distillation_passes
+from cobra.backbones.catalog import BackboneChoice
 from cobra.backbones.teachers import Weights, blend, teacher_count, train_teacher
-from cobra.compute.formation import decode, encode
+from cobra.compute.formation import decode
 from cobra.compute.networks import Network, reinitialize
 from cobra.compute.optimizers import pixel_optimizer, smoothed
-from cobra.compute.runtime import ITERATION_STREAM, TEACHER_STREAM, Device, Runtime, plan_runtime
-from cobra.compute.sampling import RealImages
+from cobra.compute.runtime import ITERATION_STREAM, TEACHER_STREAM, Device
 from cobra.compute.training import Trainer, augmented, ceil_div, learning_rates, shuffled
-from cobra.data.grouped import GroupedImages
-from cobra.data.vectors import GroupedVectors
-from cobra.kinds.embedded import Embedded, RealPhotos, RealRows
-from cobra.kinds.encoders import Encoder, frozen_runtime
-from cobra.kinds.frozen_matching import herd
+from cobra.evaluation.predictions import RealData
+from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.method.objectives import GROUP_BLIND, OBJECTIVES, Objective
 from cobra.settings.recipes import Recipe
 from cobra.support.progress import progress
 
-# %% ../../nbs/lib/distillation/loop.ipynb #61d511fc
-_AVERAGED = 32  # real images in each starting image, with start="average"
-
-
-def _real(
-    train: GroupedImages | GroupedVectors, recipe: Recipe, runtime: Runtime, encoder: Encoder | None
-) -> RealImages:
-    see_groups = recipe.objective not in GROUP_BLIND
-    if isinstance(train, GroupedVectors):
-        return RealRows(train, runtime, see_groups)
-    return RealPhotos(train, runtime, see_groups, encoder) if encoder else RealImages(train, runtime.device, see_groups)
-
-
-def _starting_images(real: RealImages, recipe: Recipe, rng: np.random.Generator) -> Tensor:
-    factor, classes = recipe.factor if recipe.shrink_start else 1, []
-    for label, available in enumerate(real.counts.sum(1)):
-        count = recipe.ipc * factor**2
-        if recipe.start == "average":
-            size = min(_AVERAGED, max(2, available // 2))
-            images = torch.stack([real.fetch(real.pick(label, size, True, rng)).mean(0) for _ in range(count)])
-            alike = images if size < _AVERAGED else images[:0]
-        elif recipe.start == "herded" and isinstance(real, Embedded):
-            images = real.fetch(herd(real, label, recipe, rng))
-            alike = images[available:]
-        else:
-            images = real.fetch(real.pick(label, count, recipe.start == "balanced", rng))
-            alike = images[available:]
-        alike = images[:0] if recipe.encoder and not recipe.iterations else alike  # a baseline stays real
-        alike += 0.1 * torch.randn_like(alike)
-        classes.append(encode(images, factor))
-    return torch.cat(classes)
-
-# %% ../../nbs/lib/distillation/loop.ipynb #dde10dd3
-def _new_network(run: "Distillation", rng: np.random.Generator) -> Trainer:
-    while not run.done and len(run.teachers) < teacher_count(run.recipe):
-        with run.runtime.seeded(run.seed, TEACHER_STREAM, len(run.teachers)) as teacher_rng:
-            run.teachers.append(train_teacher(run.backbone.real, run.recipe, run.runtime, teacher_rng))
-    if run.trainer and isinstance(run.runtime.network, str) and not run.recipe.backbone.startswith("custom:"):
-        reinitialize(run.trainer.network)
-    else:  # a user's function builds it anew, and a user's backbone may have changed it
-        run.trainer = Trainer(run.runtime.new_network(), run.runtime, muon=run.recipe.inner_optimizer == "muon")
-    if run.teachers:
-        blend(run.trainer.network, run.teachers[rng.integers(len(run.teachers))], rng.random(), run.runtime.frozen)
-    return run.trainer
-
-
-def _train(run: "Distillation", trainer: Trainer, images: Tensor, epochs: int, rng: np.random.Generator) -> None:
-    recipe = run.recipe
-    batches = shuffled(images, run.labels, recipe.inner_batch, rng)
-    batches = augmented(batches, rng) if recipe.augment else batches
-    trainer.start()
-    for batch in islice(batches, epochs * ceil_div(len(images), recipe.inner_batch)):
-        trainer.step(*batch, recipe.inner_lr)
-
 # %% ../../nbs/lib/distillation/loop.ipynb #0eadb333
-def _divergence(run: "Distillation", finite: int) -> str:
-    recipe = run.recipe
-    suspects = ["lr", *run.backbone.rates, *(["inner_lr"] if recipe.warmup_epochs or recipe.inner_epochs else [])]
-    advice = " or ".join(f"{name} (now {getattr(recipe, name):g})" for name in suspects)
-    if custom := [key for key in ("backbone", "objective") if getattr(recipe, key).startswith("custom:")]:
-        advice += f", or look for NaN in your own {' or '.join(custom)}: a batch may hold one image of a group"
-    return f"The loss or the pixels stopped being finite in iteration {finite + 1}. Lower {advice}."
+_ITERATIONS_BETWEEN_CHECKS = 50  # on a GPU; a CPU checks after each
+
+
+def _advice_on_divergence(recipe: Recipe, backbone_rates: tuple[str, ...]) -> str:
+    suspects = ["lr", *backbone_rates]
+    if recipe.warmup_epochs or recipe.inner_epochs:
+        suspects.append("inner_lr")
+    advice = "Lower " + " or ".join(f"{name} (now {getattr(recipe, name):g})" for name in suspects)
+    users_own = [key for key in ("backbone", "objective") if getattr(recipe, key).startswith("custom:")]
+    if users_own:
+        advice += f", or look for NaN in your own {' or '.join(users_own)}: a batch may hold one image of a group"
+    return f"{advice}."
 
 # %% ../../nbs/lib/distillation/loop.ipynb #b4635056
 class Distillation:
@@ -100,39 +46,42 @@ class Distillation:
 
     def __init__(
         self,
-        train: GroupedImages | GroupedVectors,
+        train: RealData,
         recipe: Recipe,
         objective: Objective,
         network: Network,
         seed: int,
         device: Device,
         backbone: BackboneChoice | None = None,
-        encoder: Encoder | None = None,
+        kind: AnyKind | None = None,
     ) -> None:
-        self.recipe, self.seed, self.done = recipe, seed, 0
+        self.recipe = recipe
+        self.seed = seed
+        self.kind = kind or kind_of(train, recipe=recipe)
+        choices = (objective, network, backbone)
+        self.functions = [f for f in choices if callable(f) and f not in OBJECTIVES.values()]  # the user's own
+
+        backbone_class = self.kind.backbone_class(backbone, recipe)
+        self.runtime = self.kind.runtime(train, recipe, backbone_class, network, device)
+        with self.runtime.seeded(seed) as rng:
+            self.real = self.kind.real(train, self.runtime, see_groups=recipe.objective not in GROUP_BLIND)
+            self.backbone = backbone_class(self.real, recipe, objective, self.runtime)
+            self.pixels = self.kind.starting_items(self.real, recipe, rng).requires_grad_()  # [classes * ipc, ...]
+            per_class = recipe.ipc * recipe.factor**2
+            self.labels = torch.arange(len(train.class_names) * per_class, device=self.runtime.device) // per_class
+            self.finite_iterations = torch.zeros((), dtype=torch.int64, device=self.runtime.device)
+
+        self.optimizer = pixel_optimizer([(self.pixels, recipe.lr), *self.backbone.learned()], recipe)
+        self.learned = [group["params"][0] for group in self.optimizer.param_groups]  # the pixels come first
+        self.rates = learning_rates(recipe.schedule, recipe.lr, recipe.iterations)
         self.teachers: list[Weights] = []
         self.trainer: Trainer | None = None
-        self.functions = [f for f in (objective, network, backbone) if callable(f) and f not in OBJECTIVES.values()]
-        kind, classes = backbone_class(backbone, recipe), len(train.class_names)
-        passes, per_class = distillation_passes(recipe, classes, kind), recipe.ipc * recipe.factor**2
-        if isinstance(train, GroupedVectors) or encoder:
-            self.runtime = runtime = frozen_runtime(recipe, device, classes)
-        else:
-            self.runtime = runtime = plan_runtime(recipe, device, network, train.images, classes, recipe.width, passes)
-        self.encoder = encoder
-        with runtime.seeded(seed) as rng:
-            real = _real(train, recipe, runtime, encoder)
-            self.backbone = kind(real, recipe, objective, runtime)
-            self.pixels = _starting_images(real, recipe, rng).requires_grad_()  # [classes * ipc, channels, H, W]
-            self.labels = torch.arange(classes * per_class, device=runtime.device) // per_class
-            self.finite = torch.zeros((), dtype=torch.int64, device=runtime.device)
-        self.optimizer = pixel_optimizer([(self.pixels, recipe.lr), *self.backbone.learned()], recipe)
-        self.learned = [group["params"][0] for group in self.optimizer.param_groups]
-        self.rates = learning_rates(recipe.schedule, recipe.lr, recipe.iterations)
+        self.done = 0  # iterations
 
     def finish(self, after_each: Callable[[], None] | None = None) -> None:
         """Run the iterations that are left."""
-        recipe, between_checks = self.recipe, 1 if self.runtime.device.type == "cpu" else 50
+        recipe = self.recipe
+        between_checks = 1 if self.runtime.device.type == "cpu" else _ITERATIONS_BETWEEN_CHECKS
         for _ in progress(range(self.done, recipe.iterations), f"{recipe.backbone} + {recipe.objective}"):
             self.iterate()
             if self.done % between_checks == 0 or self.done == recipe.iterations:
@@ -142,32 +91,73 @@ class Distillation:
 
     def iterate(self) -> None:
         """One iteration: a new network, and the recipe's pixel steps on it."""
-        recipe, runtime, optimizer = self.recipe, self.runtime, self.optimizer
-        optimizer.param_groups[0]["lr"] = self.rates[self.done]
-        with runtime.seeded(self.seed, ITERATION_STREAM, self.done) as rng:
-            trainer, losses = _new_network(self, rng), []
+        recipe = self.recipe
+        self.optimizer.param_groups[0]["lr"] = self.rates[self.done]
+        with self.runtime.seeded(self.seed, ITERATION_STREAM, self.done) as rng:
+            trainer = self._new_network(rng)
+            losses = []
             for step in range(recipe.outer_steps):
                 images = decode(self.pixels, recipe.factor)  # [classes * ipc * factor**2, channels, H, W]
-                epochs = recipe.inner_epochs if step else recipe.warmup_epochs
-                if epochs and trainer.weights:
-                    _train(self, trainer, images.detach(), epochs, rng)
-                loss, gradient = runtime.retry(partial(self._gradient, trainer.network, images, rng), rng)
-                images.backward(smoothed(gradient, recipe.smoothing))
-                optimizer.step()
-                self.backbone.after_step()
-                if isinstance(self.backbone.real, Embedded):
-                    self.backbone.real.clip_(self.pixels.detach())
-                losses.append(loss)
+                epochs = recipe.warmup_epochs if step == 0 else recipe.inner_epochs
+                self._train(trainer, images.detach(), epochs, rng)
+                losses.append(self._step(trainer.network, images, rng))
             self.loss = torch.stack(losses).mean()
-            sums = torch.stack([self.loss, *(tensor.detach().sum() for tensor in self.learned)])
-            self.finite += (self.finite == self.done) & sums.isfinite().all()  # a sum is finite only if its terms are
+            self._count_if_finite()
             self.done += 1
-
-    def _gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        self.optimizer.zero_grad()
-        return self.backbone.gradient(network, images, rng)  # of Equation 2, or of Equation 8 for COBRA
 
     def check(self) -> None:
         """Raise if the run has stopped being finite. This waits for the device."""
-        if (finite := int(self.finite)) < self.done:
-            raise FloatingPointError(_divergence(self, finite))
+        finite_iterations = int(self.finite_iterations)
+        if finite_iterations < self.done:
+            advice = _advice_on_divergence(self.recipe, self.backbone.rates)
+            raise FloatingPointError(
+                f"The loss or the pixels stopped being finite in iteration {finite_iterations + 1}. {advice}"
+            )
+
+    def _step(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> Tensor:
+        """Move the pixels down the gradient of Equation 2, or of Equation 8 for COBRA. Returns the loss."""
+
+        def loss_and_gradient() -> tuple[Tensor, Tensor]:
+            self.optimizer.zero_grad()
+            return self.backbone.gradient(network, images, rng)
+
+        loss, gradient = self.runtime.retry(loss_and_gradient, rng)
+        images.backward(smoothed(gradient, self.recipe.smoothing))
+        self.optimizer.step()
+        self.backbone.after_step()
+        self.real.clip_(self.pixels.detach())
+        return loss
+
+    def _new_network(self, rng: np.random.Generator) -> Trainer:
+        recipe = self.recipe
+        while self.done == 0 and len(self.teachers) < teacher_count(recipe):
+            with self.runtime.seeded(self.seed, TEACHER_STREAM, len(self.teachers)) as teacher_rng:
+                self.teachers.append(train_teacher(self.real, recipe, self.runtime, teacher_rng))
+
+        # A user's function has to build its network anew, and a user's backbone may have changed the last one.
+        can_reuse = isinstance(self.runtime.network, str) and not recipe.backbone.startswith("custom:")
+        if self.trainer and can_reuse:
+            reinitialize(self.trainer.network)
+        else:
+            self.trainer = Trainer(self.runtime.new_network(), self.runtime, muon=recipe.inner_optimizer == "muon")
+
+        if self.teachers:
+            teacher = self.teachers[rng.integers(len(self.teachers))]
+            blend(self.trainer.network, teacher, rng.random(), self.runtime.frozen)
+        return self.trainer
+
+    def _train(self, trainer: Trainer, images: Tensor, epochs: int, rng: np.random.Generator) -> None:
+        if not epochs or not trainer.weights:
+            return
+        recipe = self.recipe
+        batches = shuffled(images, self.labels, recipe.inner_batch, rng)
+        if recipe.augment:
+            batches = augmented(batches, rng)
+        trainer.start()
+        for batch in islice(batches, epochs * ceil_div(len(images), recipe.inner_batch)):
+            trainer.step(*batch, recipe.inner_lr)
+
+    def _count_if_finite(self) -> None:
+        sums = torch.stack([self.loss, *(tensor.detach().sum() for tensor in self.learned)])
+        is_finite = sums.isfinite().all()  # a sum is finite only if its terms are
+        self.finite_iterations += (self.finite_iterations == self.done) & is_finite

@@ -29,8 +29,8 @@ from cobra.compute.training import Trainer, shuffled
 from cobra.data.benchmarks.catalog import load
 from cobra.data.grouped import GroupedImages
 from cobra.distillation.api import distill
+from cobra.distillation.evaluation import evaluate
 from cobra.distillation.loop import Distillation
-from cobra.evaluation.scoring import evaluate
 from cobra.method.barycenters import DISCREPANCIES, barycenter
 from cobra.method.objectives import OBJECTIVES
 from cobra.settings.profiles import BACKBONES, PROFILES

@@ -17,12 +17,12 @@ import pandas as pd
 
 from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.data.vectors import GroupedVectors
-from cobra.evaluation.scoring import labels_by_name
 from cobra.experiments.reporting.formats import Table
 from cobra.experiments.reporting.intervals import changes, with_interval
 from cobra.experiments.reporting.labels import counted, label, provenance
 from cobra.experiments.reporting.outputs import Outputs
 from cobra.experiments.reporting.pictures import STYLES, caption, panels
+from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice, load_encoder
 from cobra.method.objectives import BASELINES
 from cobra.runs.run import Run, recipe_of
@@ -211,7 +211,7 @@ def compare(
     >>> study.runs.objective.tolist()
     ['vanilla', 'cobra']
     """
-    labels_by_name(train, test)  # refuses sets that do not belong together, before any work
+    kind_of(train).check_test(train, test)  # refuses sets that do not belong together, before any work
     shared = {"profile": profile, "network": network, "eval_network": eval_network, "encoder": encoder}
     recipe_of(Run((train, test), backbone, **shared)).replace(**overrides)
     if encoder is not None and isinstance(train, GroupedImages):

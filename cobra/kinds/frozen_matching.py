@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/lib/kinds/frozen_matching.ipynb #19198054
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,20 +16,43 @@ from torch import Tensor, nn
 from cobra.backbones.base import Backbone, Part, distance
 from cobra.compute.augment import photo_views
 from cobra.compute.runtime import send
-from cobra.kinds.embedded import Embedded
+from cobra.compute.sampling import RealItems
 from cobra.method.objectives import GroupStatistics
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/frozen_matching.ipynb #2391dbc9
-def draw_cells(
-    real: Embedded, label: int, size: int, by_group: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, Tensor, Tensor]:
-    """Real items of a class: their indices [n], each one's weight in its group's mean [G, n], and the shares [1, G]."""
+class Embedded(RealItems):
+    """Real items whose features are known in advance, so that only synthetic ones go through the map at each step."""
+
+    @abstractmethod
+    def features(self, indices: np.ndarray) -> Tensor:
+        """The features of some real items: [n, d]."""
+
+    @abstractmethod
+    def embed(self, items: Tensor) -> Tensor:
+        """The features of synthetic items, differentiably: [n, d]."""
+
+
+class ClassBatch(NamedTuple):
+    """Real items of one class."""
+
+    indices: np.ndarray  # [n]
+    features: Tensor  # [n, d]
+    weights: Tensor  # [G, n]: each item's weight in the mean of its group
+    shares: Tensor  # [1, G]: each group's share of the class
+
+    def group_means(self, recipe: Recipe) -> GroupStatistics:
+        return GroupStatistics(self.shares, recipe, lambda: (self.weights @ self.features)[None])
+
+
+def draw_class(real: Embedded, label: int, size: int, by_group: bool, rng: np.random.Generator) -> ClassBatch:
     cells = real.draw(label, size, by_group, rng)
+    indices = np.concatenate(cells)
     sizes = np.array([len(cell) for cell in cells])
     weights = (np.eye(len(cells)) / sizes.clip(1)).repeat(sizes, 1)
     counts = real.counts[label] if by_group else sizes
-    return np.concatenate(cells), send(weights, real.device), send(counts[None] / counts.sum(), real.device)
+    shares = counts[None] / counts.sum()
+    return ClassBatch(indices, real.features(indices), send(weights, real.device), send(shares, real.device))
 
 
 class FrozenMatching(Backbone):
@@ -41,18 +65,21 @@ class FrozenMatching(Backbone):
         """What the loss needs of the synthetic `features` [C * n, d]."""
 
     @abstractmethod
-    def loss(self, summary: Tensor, label: int, real: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
-        """The objective's loss [1] for a class, given the features of its `real` items as `draw_cells` drew them."""
+    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
+        """The objective's loss [1] for one class."""
 
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        recipe, images = self.recipe, images.detach().requires_grad_()
-        is_varied = recipe.augment and rng.random() < 0.5  # the probe will learn from the images as they are
-        views = photo_views(images, rng) if is_varied else images
+        recipe = self.recipe
+        images = images.detach().requires_grad_()
+        views = images
+        if recipe.augment and rng.random() < 0.5:  # not always, as the probe will learn from the images as they are
+            views = photo_views(images, rng)
         summary = self.summary(self.real.embed(views))
-        detached, total = summary.detach().requires_grad_(), summary.new_zeros(())
+        detached = summary.detach().requires_grad_()  # it collects the gradient of every class
+        total = summary.new_zeros(())
         for label in range(len(self.real.counts)):  # one class at a time, to bound the memory
-            indices, *cells = draw_cells(self.real, label, recipe.real_batch, recipe.sampling == "group", rng)
-            loss = self.total(self.loss(detached, label, self.real.features(indices), *cells), 1)
+            batch = draw_class(self.real, label, recipe.real_batch, recipe.sampling == "group", rng)
+            loss = self.total(self.loss(detached, label, batch), 1)
             loss.backward()
             total += loss.detach()
         return total, torch.autograd.grad(summary, images, detached.grad)[0]
@@ -62,10 +89,11 @@ class EmbeddingMatching(FrozenMatching):
     def summary(self, features: Tensor) -> Tensor:
         return features.unflatten(0, (len(self.real.counts), -1)).mean(1)  # [C, d]
 
-    def loss(self, summary: Tensor, label: int, real: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
-        means = GroupStatistics(shares, self.recipe, lambda: (weights @ real)[None])
-        parts = [Part(1, real.shape[1])]
-        return self.objective(means, lambda target: distance(self.recipe.distance, parts, summary[label, None], target))
+    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
+        def distance_to(target: Tensor) -> Tensor:
+            return distance(self.recipe.distance, [Part(1, summary.shape[1])], summary[label, None], target)
+
+        return self.objective(batch.group_means(self.recipe), distance_to)
 
 # %% ../../nbs/lib/kinds/frozen_matching.ipynb #fd2b3a4b
 _CANDIDATES = 10_000  # of a class, drawn evenly from its groups
@@ -73,13 +101,16 @@ _CANDIDATES = 10_000  # of a class, drawn evenly from its groups
 
 def herd(real: Embedded, label: int, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """The indices of `recipe.ipc` items of a class. All differ while the candidates last."""
-    indices, weights, shares = draw_cells(real, label, _CANDIDATES, True, rng)
-    features = real.features(indices)
-    (target,) = GroupStatistics(shares, recipe, lambda: (weights @ features)[None]).barycenter()
-    lacking, lengths, picked = torch.zeros_like(target), features.square().sum(1), []
-    for _ in range(min(recipe.ipc, len(indices))):
+    candidates = draw_class(real, label, _CANDIDATES, by_group=True, rng=rng)
+    features = candidates.features
+    (target,) = candidates.group_means(recipe).barycenter()
+    lacking = torch.zeros_like(target)  # what the sum of the picks still lacks
+    squared_lengths = features.square().sum(1)
+    picked = []
+    for _ in range(min(recipe.ipc, len(features))):
         lacking += target
-        picked.append(best := int((lengths - 2 * features @ lacking).argmin()))
-        lacking -= features[best]
-        lengths[best] = torch.inf
-    return np.resize(indices[picked], recipe.ipc)
+        nearest = int((squared_lengths - 2 * features @ lacking).argmin())
+        picked.append(nearest)
+        lacking -= features[nearest]
+        squared_lengths[nearest] = torch.inf  # so that it is not picked again
+    return np.resize(candidates.indices[picked], recipe.ipc)

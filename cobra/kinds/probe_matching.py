@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from cobra.kinds.frozen_matching import FrozenMatching
+from cobra.kinds.frozen_matching import ClassBatch, FrozenMatching
 from cobra.method.objectives import GroupStatistics
 
 # %% ../../nbs/lib/kinds/probe_matching.ipynb #5d2557f3
@@ -20,7 +20,8 @@ def ridge_probe(features: Tensor, classes: int, ridge: float) -> Tensor:
     """[d + 1, C], with the intercepts last, for `features` [n, d] that are sorted into classes of one size."""
     count, size = features.shape
     targets = torch.eye(classes, device=features.device).repeat_interleave(count // classes, 0)
-    x, penalty = features - features.mean(0), count * ridge * torch.eye(min(count, size), device=features.device)
+    x = features - features.mean(0)
+    penalty = count * ridge * torch.eye(min(count, size), device=features.device)
     if count < size:  # the same weights, from the smaller system
         weights = x.T @ torch.linalg.solve(x @ x.T + penalty, targets)
     else:
@@ -34,18 +35,27 @@ class ProbeMatching(FrozenMatching):
         scale = self.recipe.logit_scale + math.log(max(1, classes - 1))
         return scale * ridge_probe(features, classes, self.recipe.ridge)
 
-    def loss(self, summary: Tensor, label: int, real: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
-        real = F.pad(real, (0, 1), value=1)  # [n, d + 1]
-        logs = (real @ summary.detach()).log_softmax(1)
-        errors = logs.exp()
+    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
+        real = F.pad(batch.features, (0, 1), value=1)  # [n, d + 1]
+        log_probabilities = (real @ summary.detach()).log_softmax(1)
+        errors = log_probabilities.exp()
         errors[:, label] -= 1  # the cross-entropy's gradient for the logits
 
-        def statistic(weight: Tensor) -> Tensor:
-            return torch.cat([-(weight @ logs[:, label, None]), (real.T @ (weight[:, None] * errors)).flatten()])
+        def statistic(weights: Tensor) -> Tensor:
+            """The loss and its gradient, for the real items under `weights` [n]."""
+            loss = -(weights @ log_probabilities[:, label, None])
+            gradient = real.T @ (weights[:, None] * errors)
+            return torch.cat([loss, gradient.flatten()])
 
         def each() -> Tensor:
-            return torch.stack([statistic(weight) for weight in weights])[None]
+            return torch.stack([statistic(weights) for weights in batch.weights])[None]
 
-        cells = GroupStatistics(shares, self.recipe, each, mean=lambda mix: statistic((mix @ weights)[0])[None])
-        change = (summary - summary.detach()).flatten()
-        return self.objective(cells, lambda target: target[..., 0] + target[..., 1:] @ change)
+        def mean(group_weights: Tensor) -> Tensor:
+            return statistic((group_weights @ batch.weights)[0])[None]
+
+        change = (summary - summary.detach()).flatten()  # it is zero, and carries the gradient
+
+        def distance_to(target: Tensor) -> Tensor:
+            return target[..., 0] + target[..., 1:] @ change
+
+        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean), distance_to)

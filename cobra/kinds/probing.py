@@ -7,101 +7,92 @@ __all__ = []
 
 # %% ../../nbs/lib/kinds/probing.ipynb #683da1da
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import torch
-from torch import Tensor
 
-from cobra.compute.runtime import Device, Runtime
-from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.data.labels import warn
 from cobra.data.readers.on_demand import take
-from cobra.data.schema import Schema, is_number
-from cobra.data.vectors import GroupedVectors
-from cobra.kinds.encoders import Encoder, EncoderChoice, embedded, frozen_runtime, load_encoder
-from cobra.sets.distilled import Distilled
+from cobra.evaluation.predictions import RealData, SmallSet
+from cobra.kinds.base import Evaluator
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/probing.ipynb #697255d4
-def check_classifier(network: Any) -> None:
-    if network not in (None, "convnet") and (isinstance(network, type) or not hasattr(network, "get_params")):
-        kind = "a scikit-learn classifier, such as RandomForestClassifier()"
-        raise ValueError(f"With vectors or an encoder, the network must be {kind}, not {network!r:.60}.")
+def _is_default(network: Evaluator) -> bool:
+    """`evaluate` and `Run` have one default for every kind of data, and it is named for images."""
+    return network in (None, "convnet")
 
 
-def _classifier(network: Any, seed: int) -> Any:
+def check_classifier(network: Evaluator) -> None:
+    is_estimator = hasattr(network, "get_params") and not isinstance(network, type)
+    if not _is_default(network) and not is_estimator:
+        wanted = "a scikit-learn classifier, such as RandomForestClassifier()"
+        raise ValueError(f"With vectors or an encoder, the network must be {wanted}, not {network!r:.60}.")
+
+
+def new_classifier(network: Evaluator, seed: int) -> Evaluator:
+    """An unfitted copy of `network`, or a logistic regression. Whatever has no seed in it gets `seed`."""
     from sklearn.base import clone, is_classifier
     from sklearn.linear_model import LogisticRegression
 
-    model = LogisticRegression(max_iter=1000) if network in (None, "convnet") else clone(network)
+    check_classifier(network)
+    model = LogisticRegression(max_iter=1000) if _is_default(network) else clone(network)
     if not is_classifier(model):
         raise ValueError(f"{type(model).__name__} is no classifier.")
     unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
     return model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
 
 
-def _weights(train: Any, recipe: Recipe, model: Any) -> dict[str, np.ndarray]:
+def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> dict[str, np.ndarray]:
+    """The keyword for `fit` that weights the items of real data."""
     from sklearn.utils.validation import has_fit_parameter
 
-    if not isinstance(train, GroupedImages | GroupedVectors):
+    if not isinstance(train, RealData):
         return {}
     if not has_fit_parameter(model, "sample_weight"):
         warn(f"{type(model).__name__} takes no sample_weight, so the {recipe.eval_weights} do not count evenly.")
         return {}
-    counts, labels = train.counts().to_numpy(), train.labels.numpy()
-    by_cell = counts[labels, train.groups.numpy()] * (counts > 0).sum(1)[labels]
-    weights = 1 / (by_cell if recipe.eval_weights == "cells" else counts.sum(1)[labels])
+    counts = train.counts().to_numpy()  # [C, G]
+    labels = train.labels.numpy()
+    if recipe.eval_weights == "cells":
+        groups_in_class = (counts > 0).sum(1)
+        weights = 1 / (counts[labels, train.groups.numpy()] * groups_in_class[labels])
+    else:
+        weights = 1 / counts.sum(1)[labels]
     return {"sample_weight": weights / weights.mean()}
-
-# %% ../../nbs/lib/kinds/probing.ipynb #42b87c72
-def check_columns(train: Any, test: GroupedVectors) -> None:
-    ours, theirs = (pd.DataFrame(data.x, copy=False) for data in (train, test))
-    if differ := [name for name in (*ours, *theirs) if name not in ours or name not in theirs]:
-        raise ValueError(f"The training and the test rows need the same columns, but only one has {differ[:10]}.")
-    for name in ours:
-        if is_number(ours[name]) != is_number(theirs[name]) and ours[name].count() and theirs[name].count():
-            types = f"{ours[name].dtype} in training and {theirs[name].dtype} in the test set"
-            raise ValueError(f"The column {name!r} is {types}. Give it one type in both.")
-
-
-def _embeddings(encoder: Encoder, runtime: Runtime, images: Tensor) -> np.ndarray:
-    return embedded(encoder, images, runtime).numpy()
-
-
-def _inputs(train: Any, test: Any, recipe: Recipe, encoder: Any, device: Device) -> tuple[Callable[..., Any], Any, Any]:
-    """The map to features, and what it takes of each set."""
-    if isinstance(test, GroupedVectors):
-        schema = getattr(train, "schema", None) or Schema.of(train.x)
-        codes = schema.compact(test.x[:: len(test) // 10_000 + 1])[:, len(schema.numbers) :]
-        if unseen := [one.name for one, column in zip(schema.blocks, codes.T) if (column < 0).float().mean() > 0.5]:
-            warn(f"In {unseen}, most test rows have a category that training lacks. Are they spelt alike?")
-        return schema.features, train.x, test.x
-    frozen = load_encoder(encoder or recipe.encoder, pixels_of(train))
-    images = (255 * train.pictures()).round().to(torch.uint8) if isinstance(train, Distilled) else pixels_of(train)
-    return partial(_embeddings, frozen, frozen_runtime(recipe, device)), images, pixels_of(test)
 
 # %% ../../nbs/lib/kinds/probing.ipynb #1f7af0e8
 _ROWS = 2**16  # predicted at a time
 
 
-def probe(
-    train: Any, test: Any, recipe: Recipe, network: Any, seed: int, encoder: EncoderChoice | None, device: Device
-) -> tuple[Any, np.ndarray, np.ndarray | None]:
-    """The model, its class for each test item, and its probabilities [N, C] if it has any."""
+class ProbeInputs(NamedTuple):
+    """Rows or images, and the map from either to features [n, d]."""
+
+    features: Callable[[Any], np.ndarray]
+    train_inputs: Any
+    test_inputs: Any
+
+
+class FittedProbe(NamedTuple):
+    model: Evaluator
+    predicted: np.ndarray  # [N]: the class of each test item
+    probabilities: np.ndarray | None  # [N, C], if the classifier has any
+
+
+def fit_probe(classifier: Evaluator, inputs: ProbeInputs, train: RealData | SmallSet, recipe: Recipe) -> FittedProbe:
+    """Fit `classifier` to the items of `train`, and let it answer for the test items."""
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import FunctionTransformer
 
-    check_classifier(network)
-    classifier, (features, x, unseen) = _classifier(network, seed), _inputs(train, test, recipe, encoder, device)
-    classifier.fit(features(x), train.labels.numpy(), **_weights(train, recipe, classifier))
-    predicted, probabilities = np.empty(len(test), np.int64), np.zeros((len(test), len(train.class_names)))
-    for start in range(0, len(test), _ROWS):
-        part = features(take(unseen, rows := slice(start, start + _ROWS)))
-        predicted[rows] = classifier.predict(part)
-        if hasattr(classifier, "predict_proba"):
-            probabilities[rows, classifier.classes_] = classifier.predict_proba(part)
-    model = make_pipeline(FunctionTransformer(features), classifier)
-    return model, predicted, probabilities if hasattr(classifier, "predict_proba") else None
+    classifier.fit(inputs.features(inputs.train_inputs), train.labels.numpy(), **_weights(train, recipe, classifier))
+    count = len(inputs.test_inputs)
+    predicted = np.empty(count, np.int64)
+    probabilities = np.zeros((count, len(train.class_names))) if hasattr(classifier, "predict_proba") else None
+    for start in range(0, count, _ROWS):
+        rows = slice(start, start + _ROWS)
+        features = inputs.features(take(inputs.test_inputs, rows))
+        predicted[rows] = classifier.predict(features)
+        if probabilities is not None:
+            probabilities[rows, classifier.classes_] = classifier.predict_proba(features)
+    model = make_pipeline(FunctionTransformer(inputs.features), classifier)
+    return FittedProbe(model, predicted, probabilities)

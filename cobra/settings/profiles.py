@@ -146,3 +146,20 @@ def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int
         settings |= {"iterations": 0, "start": objective, "shrink_start": True}
     recipe = Recipe().replace(backbone=backbone, objective=objective, profile=profile, ipc=ipc, **settings)
     return recipe.replace(**overrides)
+
+# %% ../../nbs/lib/settings/profiles.ipynb #50c971cd
+_ON_REAL_IMAGES: dict[str, _Settings] = {
+    "paper": {"eval_epochs": 50},
+    "fast": {"eval_steps": 3000, "eval_batch": 50},
+    "best": {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0},
+}
+
+
+def real_data_recipe(profile: str, side: int, encoder: str = "", images: int = 0) -> Recipe:
+    """How `profile` trains on that many real `images`, whose shorter side is `side`."""
+    if encoder:
+        return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)
+    recipe = make_recipe("dm", "vanilla", profile, 10, side, **_ON_REAL_IMAGES.get(profile, {}))
+    if profile == "fast" and images <= 10_000:
+        return recipe.replace(eval_steps=1000)
+    return recipe

@@ -201,7 +201,7 @@ def test_a_keyword_with_no_effect_is_named(uneven, settings):
 @pytest.mark.filterwarnings("error")
 def test_whole_recipes_and_sound_runs_get_no_warning(digits):
     recipe = cobra.Recipe.from_profile("smoke", ipc=1, experts=7)
-    cobra.distill(digits[0], **vars(recipe))
+    cobra.distill(digits[0], recipe=recipe)
     cobra.distill(digits[0], recipe=recipe)
     smoke(digits[0], iterations=0, lr=0.3)
     smoke(digits[0].replace(std=0.001), **KERNEL)  # whose real pixels are large too
