@@ -38,7 +38,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
-            extensions: [docs/docstrings.py, docs/methods.py]
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             group_by_category: false
             inherited_members: true

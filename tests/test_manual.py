@@ -1,5 +1,6 @@
 """The site that `make docs` builds, read as a browser would read it."""
 
+import inspect
 import json
 import os
 import re
@@ -54,6 +55,9 @@ def test_the_manual_is_whole_and_needs_no_network(tmp_path):  # one test, so tha
     reference = pages[tmp_path / "reference.html"]
     public = [f"{module.__name__}.{name}" for module in (cobra, cobra.experiments) for name in module.__all__]
     assert not [name for name in public if f'id="{name}"' not in reference]
+    for own in (cobra.GroupedImages, cobra.GroupedVectors, cobra.Distilled, cobra.DistilledVectors, cobra.Report):
+        methods = [name for name, _ in inspect.getmembers(own, inspect.isroutine) if not name.startswith("_")]
+        assert methods and not [name for name in methods if f'id="cobra.{own.__name__}.{name}"' not in reference]
 
     assert "<mfrac>" in pages[tmp_path / "nbs/theory/fairdd_vs_cobra.html"]
     prose = {path.name: re.sub(r"<(code|pre|script)\b.*?</\1>", "", text, flags=re.S) for path, text in pages.items()}
@@ -64,12 +68,12 @@ def test_the_manual_is_whole_and_needs_no_network(tmp_path):  # one test, so tha
 
 
 def test_the_reference_gives_each_parameter_its_own_default():
-    extensions = griffe.load_extensions(*(str(ROOT / f"docs/{name}.py") for name in ("docstrings", "methods")))
+    extensions = griffe.load_extensions(str(ROOT / "docs/docstrings.py"))
     package = griffe.load("cobra", search_paths=[ROOT], extensions=extensions)
     public = [
         package[name] for name in [*cobra.__all__, *(f"experiments.{name}" for name in cobra.experiments.__all__)]
     ]
-    methods = [method for own in public if own.is_class for method in own.members.values() if method.is_function]
+    methods = [method for own in public if own.is_class for method in own.all_members.values() if method.is_function]
     shown = {}
     for call in [*public, *methods]:
         sections = call.docstring.parse("numpy", warnings=False) if call.docstring else []

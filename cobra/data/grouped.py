@@ -7,10 +7,11 @@ __all__ = []
 
 # %% ../../nbs/lib/data/grouped.ipynb #2f0fe9ed
 import hashlib
-import html
 import json
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,303 +21,64 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from cobra.data.arrays import as_images, channel_statistics, chunks
+from cobra.data.base import Grouped, cells_of
 from cobra.data.inference import fill_groups
-from cobra.data.labels import Attributes, Cleaned, Column, LabelOptions, clean, count_cells, intersect
+from cobra.data.labels import Bins, Cleaned, Column, Groups, LabelOptions, Missing, Values, clean
 from cobra.data.pictures import grid
 from cobra.data.readers import datasets, frames
-from cobra.data.readers.on_demand import PhotoFiles, take
+from cobra.data.readers.on_demand import PhotoFiles, Pixels, take
+from cobra.data.readers.photos import Preparation, Size
+from cobra.data.splits import Indices, positions, ranks
 from cobra.support.checks import number, one_of, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # %% ../../nbs/lib/data/grouped.ipynb #cf674076
-def pixels_of(data: Any) -> Any:
-    """A set's images, as a tensor or as `PhotoFiles`. Vectors have None."""
-    return vars(data).get("images", vars(data).get("_files"))
+PerChannel = float | Sequence[float]  # one number for all channels, or one for each
 
 
-def _combined(images: Tensor, columns: dict[str, Column]) -> tuple[Tensor, list[str], Attributes]:
-    """The group of each image, inferred where it is missing; the groups' names; and what each group is made of."""
-    if len(columns) == 1:
-        ((indices, names),) = columns.values()
-        return fill_groups(images, indices), names, {}
-    filled = {key: (fill_groups(images, indices, repr(key)), names) for key, (indices, names) in columns.items()}
-    return intersect(filled)
+def _with_inferred(pixels: Pixels, groups: dict[str, Column]) -> dict[str, Column]:
+    """`groups`, with a prediction in place of each missing value."""
+    filled = {}
+    for attribute, (indices, names) in groups.items():
+        title = "groups" if len(groups) == 1 else repr(attribute)
+        filled[attribute] = fill_groups(pixels, indices, title), names
+    return filled
 
 
-def _per_channel(what: str, values: Any, channels: int, low: float) -> tuple[float, ...]:
+def _measure(pixels: Pixels) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The mean and the standard deviation of each channel."""
+    if isinstance(pixels, PhotoFiles):
+        return pixels.statistics
+    return channel_statistics(pixels)
+
+
+def _per_channel(what: str, values: PerChannel, channels: int, low: float) -> tuple[float, ...]:
     listed = np.ravel(values).tolist()
     if len(listed) not in (1, channels):
         raise ValueError(f"{what} must be one number, or one for each of the {channels} channel(s), not {values!r}.")
-    return tuple(number(what, value, low, 1) for value in listed) * (channels // len(listed))
-
-# %% ../../nbs/lib/data/grouped.ipynb #5be1ff26
-class _GroupedData(Dataset[tuple[Tensor, int, int]]):
-    def __init__(
-        self,
-        images: Any,
-        labels: Any,
-        groups: Any,
-        *,
-        class_names: Iterable[Any] | None = None,
-        group_names: Iterable[Any] | None = None,
-        mean: Any = None,
-        std: Any = None,
-        name: str = "images",
-        note: str = "",
-        infer_groups: bool = False,
-        bins: Any = None,
-        missing: Any = None,
-        drop_missing: bool = False,
-        bits: int | None = None,
-    ) -> None:
-        pixels: Any = images if isinstance(images, PhotoFiles) else as_images(images, bits)
-        options = LabelOptions(class_names, group_names, bins, missing, drop_missing, infer_groups)
-        cleaned = labels if isinstance(labels, Cleaned) else clean(labels, groups, len(pixels), options)
-        pixels = pixels if len(cleaned.rows) == len(pixels) else take(pixels, cleaned.rows)
-        vars(self)["_files" if isinstance(pixels, PhotoFiles) else "images"] = pixels
-        self.labels, self.class_names = cleaned.labels
-        self.inferred = torch.stack([indices < 0 for indices, _ in cleaned.groups.values()]).any(0)
-        self.groups, self.group_names, self.attributes = _combined(pixels, cleaned.groups)
-        count_cells(self.labels.numpy(), self.groups.numpy(), self.class_names, self.group_names)  # refuses too many
-        if mean is None or std is None:
-            measured = pixels.statistics if isinstance(pixels, PhotoFiles) else channel_statistics(pixels)
-        self.mean = _per_channel("mean", measured[0] if mean is None else mean, pixels.shape[1], low=0)
-        self.std = _per_channel("std", measured[1] if std is None else std, pixels.shape[1], low=1e-9)
-        self.name, self.note = str(name), str(note)
-
-    @cached_property
-    def images(self) -> Tensor:
-        """Photos that stayed on disk come into memory when this is first asked for."""
-        return pixels_of(self)[:]
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, int, int]:
-        """A float image on the 0-1 scale, its label and its group."""
-        if isinstance(index, slice) or np.ndim(index):
-            raise ValueError("An index must be one whole number. To take several images, use subset(indices).")
-        return pixels_of(self)[index] / 255, int(self.labels[index]), int(self.groups[index])
-
-    def _cells(self) -> np.ndarray:
-        return (self.labels * len(self.group_names) + self.groups).numpy()
-
-    def __repr__(self) -> str:
-        title = f"{self.name} ({self.note})" if self.note else self.name
-        shape = " x ".join(map(str, pixels_of(self).shape[1:]))
-        sizes = f"classes: {len(self.class_names)}, groups: {len(self.group_names)}"
-        if inferred := int(self.inferred.sum()):
-            sizes += f" (inferred for {inferred:,} images)"
-        return f"<GroupedImages {title}: {len(self):,} images of {shape}, {sizes}>"
+    if len(listed) == 1:
+        listed *= channels
+    return tuple(number(what, value, low, 1) for value in listed)
 
 # %% ../../nbs/lib/data/grouped.ipynb #c6b62ae2
-def counts(self: "GroupedImages") -> pd.DataFrame:
-    """Count the images of each class and group.
-
-    Returns
-    -------
-    DataFrame
-        A row for each class and a column for each group.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> data.counts().loc["cat"].to_dict()
-    {'in': 2, 'out': 1}
-    """
-    return count_cells(self.labels.numpy(), self.groups.numpy(), self.class_names, self.group_names)
-
-# %% ../../nbs/lib/data/grouped.ipynb #3fe6bee2
-def fingerprint(self: "GroupedImages") -> str:
-    """Hash the images, labels, groups and their names.
-
-    Returns
-    -------
-    str
-        16 hexadecimal digits, the same on every machine.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> data.fingerprint() == data.replace(name="pets").fingerprint()
-    True
-    """
-    pixels = pixels_of(self)
-    header = json.dumps([pixels.shape, self.class_names, self.group_names]).encode()
-    cells = self.labels.numpy().tobytes() + self.groups.numpy().tobytes()
-    known, key = getattr(pixels, "fingerprints", {}), hashlib.sha256(header + cells).hexdigest()
-    if key not in known:
-        digest = hashlib.sha256(header)
-        for part in chunks(pixels):
-            digest.update(pixels[part].contiguous().numpy().data)
-        digest.update(cells)
-        known[key] = digest.hexdigest()[:16]
-    return known[key]
-
-# %% ../../nbs/lib/data/grouped.ipynb #722c98eb
-def replace(self: "GroupedImages", **changes: Any) -> "GroupedImages":
-    """Change some of the constructor's arguments.
-
-    Parameters
-    ----------
-    **changes
-        Any of images, labels, groups, class_names, group_names, mean, std, name and note.
-
-    Returns
-    -------
-    GroupedImages
-        A new dataset, which shares the rest with this one.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> data.replace(groups=[7, 7, 7, 9], group_names=None).group_names
-    ['7', '9']
-    """
-    fields = ("images", "labels", "groups", "class_names", "group_names", "mean", "std", "name", "note")
-    for field in changes:
-        one_of("field", field, fields)
-    new = GroupedImages(**{field: getattr(self, field) for field in fields[1:]} | {"images": pixels_of(self)} | changes)
-    if new.group_names == self.group_names:
-        new.attributes = new.attributes or self.attributes
-    if "groups" not in changes:
-        new.inferred = self.inferred
-    return new
-
-# %% ../../nbs/lib/data/grouped.ipynb #dac21d1f
-def positions(count: int, indices: Any) -> Tensor:
-    try:
-        chosen = np.arange(count)[indices.cpu().numpy() if isinstance(indices, Tensor) else indices]
-    except IndexError as error:
-        raise ValueError(f"indices must be positions below {count}, a mask or a slice: {error}") from None
-    return torch.from_numpy(chosen.reshape(-1).copy())
-
-
-def subset(self: "GroupedImages", indices: Any) -> "GroupedImages":
-    """Take some of the images.
-
-    Parameters
-    ----------
-    indices : positions, mask or slice
-
-    Returns
-    -------
-    GroupedImages
-        With all the names, and the same mean and std.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> len(data.subset(data.labels == 0))
-    3
-    """
-    rows = positions(len(self), indices)
-    part = self.replace(images=take(pixels_of(self), rows), labels=self.labels[rows], groups=self.groups[rows])
-    part.inferred = self.inferred[rows]
-    return part
-
-# %% ../../nbs/lib/data/grouped.ipynb #25d2bdcd
-def seeded(seed: int) -> np.random.RandomState:
-    """A generator of its own, which leaves the global one alone."""
-    return np.random.RandomState(whole_number("seed", seed, 0, 2**32 - 1))
-
-# %% ../../nbs/lib/data/grouped.ipynb #f6bcd0db
-def ranks(cells: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """For each item, how many of its cell come before it when the items are visited in `order`."""
-    rank = np.empty(len(cells), np.int64)
-    rank[order] = pd.Series(order).groupby(cells[order]).cumcount()
-    return rank
-
-# %% ../../nbs/lib/data/grouped.ipynb #b9f3ec13
-def held_out(cells: np.ndarray, fraction: float, seed: int) -> np.ndarray:
-    if (fraction := number("fraction", fraction, 0, 1)) in (0, 1):
-        raise ValueError(f"fraction must be above 0 and below 1, not {fraction:g}.")
-    order = seeded(seed).permutation(len(cells))
-    sizes = np.bincount(cells)[cells]
-    held = ranks(cells, order) < np.minimum(np.floor(sizes * fraction + 0.5), sizes - 1)
-    if not held.any():
-        raise ValueError(f"fraction={fraction:g} holds out no image: the largest (class, group) has {sizes.max()}.")
-    return held
-
-
-def split(self: "GroupedImages", fraction: float, seed: int = 0) -> tuple["GroupedImages", "GroupedImages"]:
-    """Hold out a share of each (class, group), but never its last image.
-
-    Parameters
-    ----------
-    fraction : float
-        The share, above 0 and below 1.
-    seed : int, default 0
-
-    Returns
-    -------
-    rest, held_out : GroupedImages
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> [len(part) for part in data.split(0.5)]
-    [3, 1]
-    """
-    held = held_out(self._cells(), fraction, seed)
-    return self.subset(~held), self.subset(held)
-
-# %% ../../nbs/lib/data/grouped.ipynb #36da49ca
-def show(self: "GroupedImages", per_class: int = 10, max_classes: int = 20) -> "Figure":
-    """Draw a row of images for each class, taken from its groups in turn.
-
-    Parameters
-    ----------
-    per_class : int, default 10
-    max_classes : int, default 20
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
-    >>> data.show().savefig("pets.png")
-    """
-    per_class, cells = whole_number("per_class", per_class), self._cells()
-    order = np.lexsort((cells, ranks(cells, np.arange(len(self)))))
-    classes = self.labels.unique()[: whole_number("max_classes", max_classes)].tolist()
-    rows = [order[self.labels.numpy()[order] == label][:per_class] for label in classes]
-    columns = max(map(len, rows))
-    sheet = torch.full((len(rows), columns, *pixels_of(self).shape[1:]), 255, dtype=torch.uint8, device="cpu")
-    for line, row in zip(sheet, rows):
-        line[: len(row)] = pixels_of(self)[row]
-    return grid(sheet.flatten(0, 1), columns, [self.class_names[label] for label in classes])
+def _fingerprint(header: bytes, pixels: Pixels, cells: bytes) -> str:
+    digest = hashlib.sha256(header)
+    for part in chunks(pixels):
+        digest.update(pixels[part].contiguous().numpy().data)
+    digest.update(cells)
+    return digest.hexdigest()[:16]
 
 # %% ../../nbs/lib/data/grouped.ipynb #160ba87a
-def _join(self: "GroupedImages", other: Any) -> "GroupedImages":
-    if not isinstance(other, GroupedImages) or self.images.shape[1:] != other.images.shape[1:]:
-        remedy = "GroupedImages.from_dataset(other, size=..., channels=...) makes one."
-        raise ValueError(f"Only a GroupedImages with images of the same shape can be added to another. {remedy}")
-    if list(self.attributes) != list(other.attributes):
-        raise ValueError(f"The groups have different attributes: {list(self.attributes)} and {list(other.attributes)}.")
-    changes: dict[str, Any] = {"images": torch.cat([self.images, other.images])}
-    for indices, names in [("labels", "class_names"), ("groups", "group_names")]:
-        parts = [pd.Categorical.from_codes(getattr(data, indices), getattr(data, names)) for data in (self, other)]
-        union = pd.api.types.union_categoricals(parts)
-        changes |= {indices: union.codes, names: union.categories.tolist()}
-    both = self.replace(**changes)
-    made_of = pd.concat([pd.DataFrame(data.attributes, data.group_names) for data in (self, other)])
-    both.attributes = made_of[~made_of.index.duplicated()].to_dict("list")
-    both.inferred = torch.cat([self.inferred, other.inferred])
-    return both
+def _joined_by_name(first: Column, second: Column) -> tuple[np.ndarray, list[str]]:
+    """The indices of both columns, one after the other, into the names of both."""
+    parts = [pd.Categorical.from_codes(indices, names) for indices, names in (first, second)]
+    union = pd.api.types.union_categoricals(parts)
+    return union.codes, union.categories.tolist()
 
 # %% ../../nbs/lib/data/grouped.ipynb #b67cd6b3
-class GroupedImages(_GroupedData):
+class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
     """Images with a class and a sensitive group each. It is a torch Dataset of (image, label, group).
 
     Parameters
@@ -327,19 +89,22 @@ class GroupedImages(_GroupedData):
     labels : list, array, tensor or Series
         A string or a whole number for each image.
     groups : list, array, tensor, Series, dict or DataFrame
-        Likewise. A dict or a DataFrame holds several attributes, and each combination that occurs is a group.
+        The sensitive group of each image, in the same form. A dict or a DataFrame holds several attributes, and
+        each combination that occurs is a group.
     class_names, group_names : list, optional
-        Fix the names and their order, or name integers or bins. By default they are the sorted values.
+        The names, in the order that you want. If the values are integers or bins, these give them names. By default
+        the names are the sorted values.
     mean, std : float or one float per channel, optional
-        For normalising, on the 0-1 scale. By default they are measured.
+        The statistics that normalise the images, on the 0-1 scale. By default they are measured.
     name, note : str
-        Shown in displays.
+        A name for the dataset and a remark on it, which are shown when it is printed.
     infer_groups : bool, default False
         Predict missing groups from the pixels.
     bins : list of edges, or dict of column to edges, optional
         Cut a quantity into ranges, as `pd.cut` does. A plain list cuts the group.
     missing : list of values, or dict of column to values, optional
-        What means "no value", besides a blank, None and NaN. An empty list silences the warning about likely ones.
+        The values that mean "no value", besides a blank, None and NaN. Values such as "unknown" get a warning if they
+        are not listed, which an empty list turns off.
     drop_missing : bool, default False
         Leave out the rows that lack a label, or a group that is not to be inferred. A warning counts them.
     bits : int, optional
@@ -348,7 +113,8 @@ class GroupedImages(_GroupedData):
     Attributes
     ----------
     images : Tensor
-        uint8 [N, channels, H, W]. Over 1 GB of files at a size above 128 stay on disk until you ask for this.
+        uint8 [N, channels, H, W]. Photos that are read at a size above 128 and would take over 1 GB stay on disk
+        until you ask for this.
     labels, groups : Tensor
         int64 [N], indices into `class_names` and `group_names`.
     attributes : dict
@@ -364,18 +130,450 @@ class GroupedImages(_GroupedData):
     (['cat', 'dog'], ['(0, 2]', '(2, 20]'])
     """
 
-    from_frame = classmethod(frames.from_frame)
-    from_csv = classmethod(frames.from_csv)
-    read_splits = classmethod(frames.read_splits)
-    from_folder = classmethod(frames.from_folder)
-    from_dataset = classmethod(datasets.from_dataset)
-    counts = counts
-    replace = replace
-    subset = subset
-    split = split
-    fingerprint = fingerprint
-    show = show
-    __add__ = _join  # type: ignore[assignment]
+    def __init__(
+        self,
+        images: Iterable[object] | PhotoFiles,
+        labels: Values,
+        groups: Groups | None,
+        *,
+        class_names: Values | None = None,
+        group_names: Values | None = None,
+        mean: PerChannel | None = None,
+        std: PerChannel | None = None,
+        name: str = "images",
+        note: str = "",
+        infer_groups: bool = False,
+        bins: Bins = None,
+        missing: Missing = None,
+        drop_missing: bool = False,
+        bits: int | None = None,
+    ) -> None:
+        pixels = images if isinstance(images, PhotoFiles) else as_images(images, bits)
+        if isinstance(labels, Cleaned):  # a reader has checked the labels and groups already
+            cleaned = labels
+        else:
+            options = LabelOptions(class_names, group_names, bins, missing, drop_missing, infer_groups)
+            cleaned = clean(labels, groups, len(pixels), options)
+        if len(cleaned.rows) != len(pixels):
+            pixels = take(pixels, cleaned.rows)
+        if isinstance(pixels, PhotoFiles):
+            self._files = pixels
+        else:
+            self.images = pixels
 
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.counts().to_html(max_rows=20, max_cols=20)}"
+        inferred = torch.stack([indices < 0 for indices, _ in cleaned.groups.values()]).any(0)
+        super().__init__(cleaned.labels, _with_inferred(pixels, cleaned.groups), inferred)
+
+        if mean is None or std is None:
+            measured_mean, measured_std = _measure(pixels)
+            mean = measured_mean if mean is None else mean
+            std = measured_std if std is None else std
+        self.mean = _per_channel("mean", mean, pixels.shape[1], low=0)
+        self.std = _per_channel("std", std, pixels.shape[1], low=1e-9)
+        self.name = str(name)
+        self.note = str(note)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        image: str = "path",
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        size: Size = 32,
+        *,
+        root: frames.Roots = None,
+        where: Mapping[str, object] | None = None,
+        channels: int | None = None,
+        fit: str = "crop",
+        bits: int | None = None,
+        **options: Any,
+    ) -> "GroupedImages":
+        """Read the images that a DataFrame lists.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each image.
+        image, label : str
+            The columns of the images and of their classes. The first holds paths, file names without an extension, or
+            the images themselves.
+        group : str or list of str
+            The column of the groups, or one for each attribute.
+        size : int, (height, width) or None, default 32
+            None keeps the size, which must then be the same for all.
+        root : path or list of paths, optional
+            Where relative paths start; by default, the current folder.
+        where : dict of column to value or values, optional
+            Read only the rows that match, as in ``{"split": "train"}``.
+        channels : {1, 3}, optional
+            By default, 1 only if every image is grey.
+        fit : {"crop", "pad", "stretch"}
+            What to do with an image of another shape.
+        bits, **options
+            The keywords of `GroupedImages`, such as `bins`, `missing`, `drop_missing` and `infer_groups`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, pandas as pd, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> frame = pd.DataFrame({"path": ["a.png"], "kind": ["cat"], "home": ["indoor"]})
+        >>> cobra.GroupedImages.from_frame(frame, label="kind", group="home")
+        <GroupedImages images: 1 images of 3 x 32 x 32, classes: 1, groups: 1>
+        """
+        prepare = Preparation(size, channels, fit, bits=bits)
+        label_options, other_options = frames.split_options(options)
+        frame = frames.open_table(frame, image, label, group, where)
+        cleaned = frames.select(frame, label, frames.group_columns(group), where, label_options)
+        images = frames.images_of(frame.iloc[cleaned.rows], image, root, prepare)
+        return cls(images, cleaned, None, **other_options)
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        image: str = "path",
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        size: Size = 32,
+        *,
+        encoding: str | None = None,
+        split_file: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> "GroupedImages":
+        """Read the images that a CSV file lists, or a table with spaces between its columns, or JSON lines.
+
+        Parameters
+        ----------
+        path : path
+            The table. The images' paths start in its folder, unless `root` is given.
+        image, label, group, size
+            As in `from_frame`.
+        encoding : str, optional
+            The file's text encoding. It is needed only for an old code page, such as "cp1251".
+        split_file : path, optional
+            A second file, with an image and its split on each row. It adds the column "split".
+        **options
+            The keywords of `from_frame`, such as `root`, `where`, `bins` and `missing`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, pathlib, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> _ = pathlib.Path("pets.csv").write_text("path,label,group\\na.png,cat,indoor\\n")
+        >>> cobra.GroupedImages.from_csv("pets.csv", size=16)
+        <GroupedImages pets: 1 images of 3 x 16 x 16, classes: 1, groups: 1>
+        """
+        frame = frames.open_table(path, image, label, group, options.get("where"), encoding, split_file)
+        if not isinstance(path, pd.DataFrame):
+            options.setdefault("name", Path(path).stem)
+        return cls.from_frame(frame, image, label, group, size, **options)
+
+    @classmethod
+    def read_splits(
+        cls,
+        table: pd.DataFrame | str | os.PathLike[str],
+        image: str = "path",
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        size: Size = 32,
+        *,
+        by: str = "split",
+        **options: Any,
+    ) -> dict[str, "GroupedImages"]:
+        """Read each split that a table marks, as a dataset of its own.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+        image, label, group, size
+            As in `from_frame`.
+        by : str, default "split"
+            The column that marks the splits.
+        **options
+            The keywords of `from_csv`, such as `split_file`, `root` and `where`.
+
+        Returns
+        -------
+        dict of str to GroupedImages
+            The keys are the splits' values as text, in sorted order. Each dataset has its own mean, std and inferred
+            groups.
+
+        Examples
+        --------
+        >>> import cobra, pandas as pd, PIL.Image
+        >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
+        >>> frame = pd.DataFrame({"path": "a.png", "label": "cat", "group": "indoor", "split": [0, 0, 2]})
+        >>> {name: len(part) for name, part in cobra.GroupedImages.read_splits(frame).items()}
+        {'0': 2, '2': 1}
+        """
+        if not isinstance(by, str | int):
+            raise ValueError(f"by must be the name of one column, not {by!r}.")
+        where = frames.checked_where(options.pop("where", None))
+        encoding = options.pop("encoding", None)
+        split_file = options.pop("split_file", None)
+        # Of a file, only the columns that are named here are read, so `by` is named among them.
+        frame = frames.open_table(table, image, label, group, {**where, by: ()}, encoding, split_file)
+        splits = {}
+        for split in frames.split_names(frame, by, where):
+            keywords = {"name": split, **options, "where": {**where, by: split}}
+            splits[split] = cls.from_frame(frame, image, label, group, size, **keywords)
+        return splits
+
+    @classmethod
+    def from_folder(cls, folder: str | os.PathLike[str], size: Size = 32, **options: Any) -> "GroupedImages":
+        """Read `folder/<class>/<group>/<image>`.
+
+        Parameters
+        ----------
+        folder : path
+        size : int, (height, width) or None, default 32
+            None keeps the size, which must then be the same for all.
+        **options
+            The keywords of `from_frame`, such as `channels` and `fit`. The columns are "label" and "group".
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, os, PIL.Image
+        >>> os.makedirs("pets/cat/indoor")
+        >>> PIL.Image.new("L", (60, 40)).save("pets/cat/indoor/a.png")
+        >>> cobra.GroupedImages.from_folder("pets")
+        <GroupedImages pets: 1 images of 1 x 32 x 32, classes: 1, groups: 1>
+        """
+        frame = frames.folder_table(folder)
+        options.setdefault("name", Path(folder).expanduser().resolve().name)
+        return cls.from_frame(frame, size=size, **options)
+
+    @classmethod
+    def from_dataset(
+        cls,
+        dataset: Any,
+        groups: Groups | str | int | None = None,
+        size: Size = None,
+        *,
+        image: str = "image",
+        label: str | int = "label",
+        group: str | int | Sequence[str | int] | None = None,
+        where: Mapping[Any, object] | None = None,
+        channels: int | None = None,
+        fit: str = "crop",
+        bits: int | None = None,
+        **options: Any,
+    ) -> "GroupedImages":
+        """Read a torch, Hugging Face or WILDS dataset, with the names that it has for its classes and groups.
+
+        Parameters
+        ----------
+        dataset : Dataset or list
+            Its items are dicts, (image, label, group) or (image, label). It is read once.
+        groups : str, int, or a value for each image, optional
+            The field that holds the group, or the groups themselves as `GroupedImages` takes them.
+        size : int, (height, width) or None, default None
+            None keeps the size, which must then be the same for all.
+        image, label, group : str or int
+            Fields: the keys of a dict, or the names or positions of the entries of the vector that ends a tuple.
+            `group` may list several.
+        where, channels, fit, bits, **options
+            As in `from_frame`.
+
+        Returns
+        -------
+        GroupedImages
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> rows = [{"image": torch.rand(3, 8, 8), "label": 0, "gender": gender} for gender in "fmf"]
+        >>> cobra.GroupedImages.from_dataset(rows, groups="gender").group_names
+        ['f', 'm']
+        """
+        prepare = Preparation(size, channels, fit, bits=bits)
+        label_options, other_options = frames.split_options(options)
+        images, cleaned = datasets.read_dataset(dataset, image, label, group, groups, where, prepare, label_options)
+        other_options.setdefault("name", type(dataset).__name__)
+        data = cls(images, cleaned, None, **other_options)
+        if groups is None and isinstance(getattr(dataset, "inferred", None), Tensor):
+            data.inferred |= dataset.inferred[cleaned.rows]  # groups that were inferred before stay marked as such
+        return data
+
+    @cached_property
+    def images(self) -> Tensor:
+        """All images, in memory. Photos that stayed on disk are read when this is first asked for."""
+        return self._files[:]
+
+    @property
+    def pixels(self) -> Pixels:
+        """The images wherever they are. Unlike `images`, this reads a photo on disk only when you index it."""
+        if "images" in vars(self):
+            return self.images
+        return self._files
+
+    def replace(self, **changes: Any) -> "GroupedImages":
+        """Change some of the constructor's arguments.
+
+        Parameters
+        ----------
+        **changes
+            Any of images, labels, groups, class_names, group_names, mean, std, name and note.
+
+        Returns
+        -------
+        GroupedImages
+            A new dataset, which shares the rest with this one.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.replace(groups=[7, 7, 7, 9], group_names=None).group_names
+        ['7', '9']
+        """
+        arguments: dict[str, Any] = {
+            "images": self.pixels,
+            "labels": self.labels,
+            "groups": self.groups,
+            "class_names": self.class_names,
+            "group_names": self.group_names,
+            "mean": self.mean,
+            "std": self.std,
+            "name": self.name,
+            "note": self.note,
+        }
+        for field in changes:
+            one_of("field", field, arguments)
+        new = GroupedImages(**(arguments | changes))
+        if new.group_names == self.group_names and not new.attributes:
+            new.attributes = self.attributes
+        if "groups" not in changes:
+            new.inferred = self.inferred
+        return new
+
+    def subset(self, indices: Indices) -> "GroupedImages":
+        """Take some of the images.
+
+        Parameters
+        ----------
+        indices : positions, mask or slice
+
+        Returns
+        -------
+        GroupedImages
+            It keeps all the names of classes and groups, and the same mean and std.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> len(data.subset(data.labels == 0))
+        3
+        """
+        rows = positions(len(self), indices)
+        part = self.replace(images=take(self.pixels, rows), labels=self.labels[rows], groups=self.groups[rows])
+        part.inferred = self.inferred[rows]
+        return part
+
+    def fingerprint(self) -> str:
+        """Hash the images, labels, groups and their names.
+
+        Returns
+        -------
+        str
+            16 hexadecimal digits, the same on every machine.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.fingerprint() == data.replace(name="pets").fingerprint()
+        True
+        """
+        pixels = self.pixels
+        header = json.dumps([pixels.shape, self.class_names, self.group_names]).encode()
+        cells = self.labels.numpy().tobytes() + self.groups.numpy().tobytes()
+        if not isinstance(pixels, PhotoFiles):
+            return _fingerprint(header, pixels, cells)
+        key = hashlib.sha256(header + cells).hexdigest()
+        if key not in pixels.fingerprints:
+            pixels.fingerprints[key] = _fingerprint(header, pixels, cells)
+        return pixels.fingerprints[key]
+
+    def show(self, per_class: int = 10, max_classes: int = 20) -> "Figure":
+        """Draw a row of images for each class, taken from its groups in turn.
+
+        Parameters
+        ----------
+        per_class : int, default 10
+        max_classes : int, default 20
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> data = cobra.GroupedImages(torch.zeros(4, 8, 8), ["cat", "cat", "cat", "dog"], ["in", "in", "out", "in"])
+        >>> data.show().savefig("pets.png")
+        """
+        per_class = whole_number("per_class", per_class)
+        classes = self.labels.unique()[: whole_number("max_classes", max_classes)].tolist()
+        cells = cells_of(self)
+        order = np.lexsort((cells, ranks(cells, np.arange(len(self)))))  # the first of each cell, then the second, ...
+        rows = [order[self.labels.numpy()[order] == label][:per_class] for label in classes]
+        columns = max(len(row) for row in rows)
+        sheet = torch.full((len(rows), columns, *self.pixels.shape[1:]), 255, dtype=torch.uint8, device="cpu")
+        for line, row in zip(sheet, rows):
+            line[: len(row)] = self.pixels[row]
+        return grid(sheet.flatten(0, 1), columns, [self.class_names[label] for label in classes])
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int, int]:
+        """A float image on the 0-1 scale, its label and its group."""
+        if isinstance(index, slice) or np.ndim(index):
+            raise ValueError("An index must be one whole number. To take several images, use subset(indices).")
+        return self.pixels[index] / 255, int(self.labels[index]), int(self.groups[index])
+
+    def __add__(self, other: object) -> "GroupedImages":  # type: ignore[override]
+        if not isinstance(other, GroupedImages) or self.images.shape[1:] != other.images.shape[1:]:
+            raise ValueError(
+                "Only a GroupedImages with images of the same shape can be added to another. "
+                "GroupedImages.from_dataset(other, size=..., channels=...) makes one."
+            )
+        if list(self.attributes) != list(other.attributes):
+            both = f"{list(self.attributes)} and {list(other.attributes)}"
+            raise ValueError(f"The groups have different attributes: {both}.")
+        labels, class_names = _joined_by_name((self.labels, self.class_names), (other.labels, other.class_names))
+        groups, group_names = _joined_by_name((self.groups, self.group_names), (other.groups, other.group_names))
+        images = torch.cat([self.images, other.images])
+        joined = self.replace(
+            images=images, labels=labels, groups=groups, class_names=class_names, group_names=group_names
+        )
+        attributes = pd.concat([pd.DataFrame(data.attributes, data.group_names) for data in (self, other)])
+        joined.attributes = attributes[~attributes.index.duplicated()].to_dict("list")
+        joined.inferred = torch.cat([self.inferred, other.inferred])
+        return joined
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.pixels.shape[1:]))
+        text = self._describe("GroupedImages", f"{len(self):,} images of {shape}")
+        if self.inferred.any():
+            text += f" (inferred for {int(self.inferred.sum()):,} images)"
+        return f"<{text}>"
+
+# %% ../../nbs/lib/data/grouped.ipynb #7524d0c5
+def pixels_of(data: object) -> Any:
+    """The images of a dataset or a distilled set, without reading any from disk. It is None for vectors."""
+    if isinstance(data, GroupedImages):
+        return data.pixels
+    return getattr(data, "images", None)

@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from cobra.data.readers.on_demand import Pixels
+
 # %% ../../nbs/lib/data/inference.ipynb #3b3d53d5
 def _features(images: Tensor) -> Tensor:
     """[N, d], in float64: an 8 x 8 thumbnail, and the root of a histogram with 6 levels a channel."""
@@ -20,7 +22,7 @@ def _features(images: Tensor) -> Tensor:
     return torch.cat([F.avg_pool2d(pixels, 2).flatten(1), 4 * shares.sqrt()], 1).double()
 
 # %% ../../nbs/lib/data/inference.ipynb #083761b2
-def fill_groups(images: Tensor, groups: Tensor, what: str = "groups") -> Tensor:
+def fill_groups(images: Pixels, groups: Tensor, what: str = "groups") -> Tensor:
     """`groups` with a prediction in place of each -1."""
     known, unknown = torch.where(groups >= 0)[0], torch.where(groups < 0)[0]
     if not len(unknown):

@@ -11,7 +11,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
@@ -24,6 +24,12 @@ import torch
 from torch import Tensor
 
 from cobra.support.checks import one_of
+
+# %% ../../nbs/lib/data/labels.ipynb #3346fa83
+Values = Iterable[object]  # a list, array, tensor or Series, with one value for each image
+Groups = Values | Mapping[str, Values]  # a dict or a DataFrame holds several attributes
+Bins = Sequence[float] | Mapping[str, Sequence[float]] | None  # edges, or the edges of each column
+Missing = Values | Mapping[str, object] | float | None  # values that mean "no value", or those of each column
 
 # %% ../../nbs/lib/data/labels.ipynb #11ae3c66
 def plain_integer(text: str) -> str | None:

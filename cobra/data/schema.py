@@ -8,7 +8,7 @@ __all__ = []
 # %% ../../nbs/lib/data/schema.ipynb #e37a1fb5
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,14 @@ def _field_of(values: pd.Series) -> Field:
     spread = {"mean": known.mean(), "std": known.std() if np.ptp(known) else 1, "low": known.min(), "high": known.max()}
     numbers: dict[str, Any] = {key: float(value) for key, value in spread.items()}
     return Field(decimals=decimals, blanks=blanks, usual=_usual(known), **numbers, **type_of(values))
+
+# %% ../../nbs/lib/data/schema.ipynb #05b98abb
+class LabelColumn(NamedTuple):
+    """How a table writes its label."""
+
+    field: Field  # the column's name and type
+    position: int  # how many feature columns come before it
+    values: dict[str, Any]  # for each class's name, what the column holds
 
 # %% ../../nbs/lib/data/schema.ipynb #cac22f52
 @dataclass(frozen=True)

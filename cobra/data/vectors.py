@@ -7,25 +7,26 @@ __all__ = []
 
 # %% ../../nbs/lib/data/vectors.ipynb #371a1078
 import hashlib
-import html
 import json
 import os
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from cobra.data.grouped import held_out, positions
-from cobra.data.labels import Cleaned, LabelOptions, clean, column_key, count_cells, intersect
+from cobra.data.base import Grouped
+from cobra.data.labels import Cleaned, Groups, LabelOptions, Values, clean, column_key
 from cobra.data.readers.features import as_feature, as_vectors, from_text, warn_of_columns
 from cobra.data.readers.folders import as_path
-from cobra.data.readers.frames import check_names, checked_where, group_columns, select
+from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
 from cobra.data.readers.tables import find_column, read_table
-from cobra.data.schema import Field, plain, type_of
+from cobra.data.schema import Field, LabelColumn, plain, type_of
+from cobra.data.splits import Indices, positions
 from cobra.support.checks import one_of
 
 # %% ../../nbs/lib/data/vectors.ipynb #6e26f931
@@ -37,7 +38,7 @@ def _label_options(options: dict[str, Any]) -> LabelOptions:
 
 def _as_table(frame: pd.DataFrame) -> pd.DataFrame:
     names = pd.Index([plain(name) for name in frame.columns])
-    if not len(names):
+    if names.empty:
         raise ValueError("No column is left to learn from.")
     if names.has_duplicates:
         raise ValueError(f"Several columns are called {names[names.duplicated()][0]!r}. Rename all but one.")
@@ -45,261 +46,62 @@ def _as_table(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False).reset_index(drop=True)
 
 
-def _rows(x: Any, rows: np.ndarray) -> Any:
-    return x.iloc[rows].reset_index(drop=True) if isinstance(x, pd.DataFrame) else x[rows]
+def _take(x: pd.DataFrame | np.ndarray, rows: np.ndarray) -> pd.DataFrame | np.ndarray:
+    if isinstance(x, pd.DataFrame):
+        return x.iloc[rows].reset_index(drop=True)
+    return x[rows]
 
-# %% ../../nbs/lib/data/vectors.ipynb #90408679
-class _GroupedRows:
-    def __init__(
-        self, x: Any, labels: Any, groups: Any, *, name: str = "vectors", note: str = "", **options: Any
-    ) -> None:
-        x = _as_table(x) if isinstance(x, pd.DataFrame) else as_vectors(x)
-        read = labels if isinstance(labels, Cleaned) else clean(labels, groups, len(x), _label_options(options))
-        if not len(read.rows):
-            raise ValueError("x has no rows.")
-        self.x = x if len(read.rows) == len(x) else _rows(x, read.rows)
-        self.labels, self.class_names = read.labels
-        self.groups, self.group_names = next(iter(read.groups.values()))
-        self.attributes: dict[str, list[str]] = {}
-        if len(read.groups) > 1:
-            self.groups, self.group_names, self.attributes = intersect(read.groups)
-        count_cells(self.labels.numpy(), self.groups.numpy(), self.class_names, self.group_names)  # refuses too many
-        self.name, self.note = str(name), str(note)
-        # How a table writes its label: the column, its place among the others, and each class's value in it.
-        columns = pd.DataFrame(self.x[:0]).columns
-        self._label = Field("label" + "_" * ("label" in columns), "str"), len(columns), {n: n for n in self.class_names}
-        if isinstance(self.x, pd.DataFrame):
-            warn_of_columns(self.x, self.labels.numpy())
 
-    @property
-    def inferred(self) -> torch.Tensor:
-        """All false: the groups of rows are never inferred."""
-        return torch.zeros_like(self.labels, dtype=torch.bool)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __repr__(self) -> str:
-        title = f"{self.name} ({self.note})" if self.note else self.name
-        sizes = f"classes: {len(self.class_names)}, groups: {len(self.group_names)}"
-        return f"<GroupedVectors {title}: {len(self):,} rows of {self.x.shape[1]:,} columns, {sizes}>"
+def _default_label_column(x: pd.DataFrame | np.ndarray, class_names: list[str]) -> LabelColumn:
+    """A last column, called "label", that holds the names of the classes."""
+    columns = pd.DataFrame(x[:0]).columns
+    name = "label_" if "label" in columns else "label"
+    return LabelColumn(Field(name, "str"), len(columns), {class_name: class_name for class_name in class_names})
 
 # %% ../../nbs/lib/data/vectors.ipynb #fcc0c93d
-def from_frame(
-    cls: type["GroupedVectors"],
-    frame: pd.DataFrame,
-    label: str = "label",
-    group: str | Sequence[str] = "group",
-    *,
-    drop: str | Sequence[str] = (),
-    group_as_feature: bool = False,
-    where: Mapping[str, Any] | None = None,
-    name: str = "table",
-    note: str = "",
-    **options: Any,
-) -> "GroupedVectors":
-    """Take a table of numbers, categories and blanks.
-
-    Parameters
-    ----------
-    frame : DataFrame
-        Columns of a numeric type are numbers, and the others are categories.
-    label : str
-        The column to predict.
-    group : str or list of str
-        The column of the groups, or one for each attribute.
-    drop : str or list of str, optional
-        Columns to leave out, such as ids.
-    group_as_feature : bool, default False
-        Whether models see the group, and distilled rows have it.
-    where : dict of column to value or values, optional
-        Read only the rows that match, as in ``{"split": "train"}``. These columns are no features.
-    name, note, **options
-        The keywords of `GroupedVectors`. Here `missing` applies to the features too.
-
-    Returns
-    -------
-    GroupedVectors
-
-    Examples
-    --------
-    >>> import cobra, pandas as pd
-    >>> frame = pd.DataFrame({"age": [25, None], "job": ["cook", "nurse"], "sex": ["m", "f"], "paid": [False, True]})
-    >>> cobra.GroupedVectors.from_frame(frame, label="paid", group="sex")
-    <GroupedVectors table: 2 rows of 2 columns, classes: 2, groups: 2>
-    """
-    if not isinstance(frame, pd.DataFrame):
-        raise ValueError(f"Expected a pandas DataFrame, not a {type(frame).__name__}. For a file, use from_csv.")
-    check_names(["features", label, *(groups := group_columns(group))])
-    one_of("group_as_feature", group_as_feature, (True, False))
-    left_out = [*group_columns(drop), *checked_where(where), *([] if group_as_feature else groups)]
-    return _read(cls, frame, label, groups, left_out, where, options, name=name, note=note)
-
-# %% ../../nbs/lib/data/vectors.ipynb #b66cf8f6
-def _read(
-    cls: Any,
-    frame: pd.DataFrame,
-    label: Any,
-    groups: list[Any],
-    left_out: list[Any],
-    where: Any,
-    options: Any,
-    **about: str,
-) -> "GroupedVectors":
-    def place(column: Any) -> int:
-        return find_column(frame.columns, column, str(frame.attrs.get("cobra_file", "The DataFrame")))
-
-    kept = sorted(set(range(frame.shape[1])) - set(map(place, [label, *left_out])))
-    marks = dict.fromkeys(range(frame.shape[1]), missing := options.get("missing"))
-    if isinstance(missing, Mapping):  # its keys are columns, or these two words as for images
-        named = {"label": label, "group": groups[0]} | {column_key(name): name for name in frame.columns}
-        marks = {place(named.get(column_key(key), key)): values for key, values in missing.items()}
-        options = options | {"missing": {str(name): marks.get(place(name)) for name in (label, *groups)}}
-    read, is_text = (
-        select(frame, label, groups, where, _label_options(options)),
-        frame.attrs.get("cobra_is_text", False),
-    )
-    chosen = frame if len(read.rows) == len(frame) else frame.iloc[read.rows]
-    columns = [as_feature(chosen.iloc[:, index], marks.get(index), is_text) for index in kept]
-    x = pd.concat(columns, axis=1) if columns else chosen.iloc[:, :0]
-    data = cls(x, read._replace(rows=np.arange(len(x))), None, **about)
-
-    written = chosen.iloc[:, place(label)]
-    written = from_text(written) if is_text else written
-    classes, first = np.unique(data.labels.numpy(), return_index=True)
-    values = {data.class_names[index]: plain(written.iloc[row]) for index, row in zip(classes, first)}
-    data._label = Field(**type_of(written)), sum(index < place(label) for index in kept), values
-    return data
-
-# %% ../../nbs/lib/data/vectors.ipynb #9f67ea46
-def from_csv(
-    cls: type["GroupedVectors"],
-    path: str | os.PathLike[str],
-    label: str = "label",
-    group: str | Sequence[str] = "group",
-    *,
-    encoding: str | None = None,
-    **options: Any,
-) -> "GroupedVectors":
-    """Read a table from a CSV file, or from JSON lines. For millions of cells, pandas and `from_frame` are quicker.
-
-    Parameters
-    ----------
-    path : path
-    label, group, **options
-        As in `from_frame`.
-    encoding : str, optional
-        Needed only for an old code page.
-
-    Returns
-    -------
-    GroupedVectors
-
-    Examples
-    --------
-    >>> import cobra, pathlib
-    >>> _ = pathlib.Path("loans.csv").write_text("age,sex,paid\\n25,m,no\\n40,f,yes\\n")
-    >>> cobra.GroupedVectors.from_csv("loans.csv", label="paid", group="sex").x.age.tolist()
-    [25, 40]
-    """
-    check_names(["features", *(columns := [label, *group_columns(group)])])
-    frame = read_table(file := as_path("path", path), columns, encoding, every_column=True)
-    return cls.from_frame(frame, label, group, **{"name": file.stem, **options})
-
-# %% ../../nbs/lib/data/vectors.ipynb #5cd1a7c9
-def counts(self: "GroupedVectors") -> pd.DataFrame:
-    """Count the rows of each class and group.
-
-    Returns
-    -------
-    DataFrame
-        A row for each class and a column for each group.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.load("adult")[0].counts().loc[">50K"].to_dict()
-    {'Female': 1179, 'Male': 6662}
-    """
-    return count_cells(self.labels.numpy(), self.groups.numpy(), self.class_names, self.group_names)
+def _position(frame: pd.DataFrame, column: object) -> int:
+    return find_column(frame.columns, column, str(frame.attrs.get("cobra_file", "The DataFrame")))
 
 
-def subset(self: "GroupedVectors", indices: Any) -> "GroupedVectors":
-    """Take some of the rows.
-
-    Parameters
-    ----------
-    indices : positions, mask or slice
-
-    Returns
-    -------
-    GroupedVectors
-        With all the names.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> train, _ = cobra.load("adult")
-    >>> len(train.subset(train.x.age == 90))
-    43
-    """
-    rows, part = positions(len(self), indices), copy(self)
-    part.x, part.labels, part.groups = _rows(self.x, rows.numpy()), self.labels[rows], self.groups[rows]
-    return part
-
-# %% ../../nbs/lib/data/vectors.ipynb #1c38f024
-def split(self: "GroupedVectors", fraction: float, seed: int = 0) -> tuple["GroupedVectors", "GroupedVectors"]:
-    """Hold out a share of each (class, group), but never its last row.
-
-    Parameters
-    ----------
-    fraction : float
-        The share, above 0 and below 1.
-    seed : int, default 0
-
-    Returns
-    -------
-    rest, held_out : GroupedVectors
-
-    Examples
-    --------
-    >>> import cobra
-    >>> [len(part) for part in cobra.load("adult")[0].split(0.2)]
-    [26049, 6512]
-    """
-    held = held_out((self.labels * len(self.group_names) + self.groups).numpy(), fraction, seed)
-    return self.subset(~held), self.subset(held)
+def _missing_by_position(frame: pd.DataFrame, missing: object, label: str, group: str) -> dict[int, object]:
+    """The values that mean "no value", by the position of their column."""
+    if not isinstance(missing, Mapping):
+        return dict.fromkeys(range(frame.shape[1]), missing)
+    # As for images, the words "label" and "group" stand for those columns, unless a column has such a name.
+    columns = {"label": label, "group": group} | {column_key(name): name for name in frame.columns}
+    return {_position(frame, columns.get(column_key(key), key)): values for key, values in missing.items()}
 
 
-def fingerprint(self: "GroupedVectors") -> str:
-    """Hash the rows, labels, groups and their names.
+def _read_table(
+    frame: pd.DataFrame, label: str, groups: list[Any], left_out: list[Any], where: Where, options: dict[str, Any]
+) -> tuple[pd.DataFrame, Cleaned, LabelColumn]:
+    """The features of the chosen rows, their labels and groups, and how `frame` writes the label."""
+    is_text = frame.attrs.get("cobra_is_text", False)
+    not_features = {_position(frame, column) for column in [label, *left_out]}
+    kept = [position for position in range(frame.shape[1]) if position not in not_features]
+    missing = _missing_by_position(frame, options.get("missing"), label, groups[0])
+    if isinstance(options.get("missing"), Mapping):  # `select` knows only the label and the groups
+        options = options | {"missing": {str(name): missing.get(_position(frame, name)) for name in (label, *groups)}}
+    cleaned = select(frame, label, groups, where, _label_options(options))
+    if len(cleaned.rows) != len(frame):
+        frame = frame.iloc[cleaned.rows]
 
-    Returns
-    -------
-    str
-        16 hexadecimal digits.
+    features = [as_feature(frame.iloc[:, position], missing.get(position), is_text) for position in kept]
+    x = pd.concat(features, axis=1) if features else frame.iloc[:, :0]
 
-    Examples
-    --------
-    >>> import cobra
-    >>> len(cobra.load("adult")[0].fingerprint())
-    16
-    """
-    frame, (label, *written) = pd.DataFrame(self.x, copy=False), self._label
-    names = [
-        [type_of(values) for _, values in frame.items()],
-        self.class_names,
-        self.group_names,
-        asdict(label),
-        written,
-    ]
-    digest = hashlib.sha256(json.dumps(names).encode())
-    for values in (pd.util.hash_pandas_object(frame, index=False).to_numpy(), self.labels.numpy(), self.groups.numpy()):
-        digest.update(values.tobytes())
-    return digest.hexdigest()[:16]
+    label_position = _position(frame, label)
+    written = frame.iloc[:, label_position]
+    if is_text:
+        written = from_text(written)
+    labels, class_names = cleaned.labels
+    classes, first_rows = np.unique(labels.numpy(), return_index=True)
+    values = {class_names[index]: plain(written.iloc[row]) for index, row in zip(classes, first_rows)}
+    features_before = sum(position < label_position for position in kept)
+    label_column = LabelColumn(Field(**type_of(written)), features_before, values)
+    return x, cleaned._replace(rows=np.arange(len(x))), label_column
 
 # %% ../../nbs/lib/data/vectors.ipynb #28b2d096
-class GroupedVectors(_GroupedRows):
+class GroupedVectors(Grouped):
     """Embeddings or the rows of a table, with a class and a sensitive group each.
 
     Parameters
@@ -309,7 +111,7 @@ class GroupedVectors(_GroupedRows):
     labels, groups
         As for `GroupedImages`.
     name, note : str
-        Shown in displays.
+        A name for the dataset and a remark on it, which are shown when it is printed.
     **options
         `class_names`, `group_names`, `bins`, `missing` and `drop_missing`, as for `GroupedImages`.
 
@@ -321,6 +123,8 @@ class GroupedVectors(_GroupedRows):
         int64 [N], indices into `class_names` and `group_names`.
     attributes : dict
         If there are several attributes, each one's value in each group.
+    label_column : LabelColumn
+        The name, type, position and values with which a distilled table writes the label.
 
     Examples
     --------
@@ -329,12 +133,186 @@ class GroupedVectors(_GroupedRows):
     <GroupedVectors vectors: 3 rows of 384 columns, classes: 2, groups: 2>
     """
 
-    from_frame = classmethod(from_frame)
-    from_csv = classmethod(from_csv)
-    counts = counts
-    subset = subset
-    split = split
-    fingerprint = fingerprint
+    def __init__(
+        self,
+        x: pd.DataFrame | np.ndarray | Tensor,
+        labels: Values,
+        groups: Groups | None,
+        *,
+        name: str = "vectors",
+        note: str = "",
+        **options: Any,
+    ) -> None:
+        features = _as_table(x) if isinstance(x, pd.DataFrame) else as_vectors(x)
+        if isinstance(labels, Cleaned):  # a reader has checked the labels and groups already
+            cleaned = labels
+        else:
+            cleaned = clean(labels, groups, len(features), _label_options(options))
+        if len(cleaned.rows) == 0:
+            raise ValueError("x has no rows.")
+        if len(cleaned.rows) != len(features):
+            features = _take(features, cleaned.rows)
+        self.x: Any = features
 
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.counts().to_html(max_rows=20, max_cols=20)}"
+        none_inferred = torch.zeros(len(features), dtype=torch.bool, device="cpu")
+        super().__init__(cleaned.labels, cleaned.groups, none_inferred)
+        self.name = str(name)
+        self.note = str(note)
+        self.label_column = _default_label_column(features, self.class_names)
+        if isinstance(features, pd.DataFrame):
+            warn_of_columns(features, self.labels.numpy())
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        *,
+        drop: str | Sequence[str] = (),
+        group_as_feature: bool = False,
+        where: Mapping[str, object] | None = None,
+        name: str = "table",
+        note: str = "",
+        **options: Any,
+    ) -> "GroupedVectors":
+        """Take a table of numbers, categories and blanks.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            Columns of a numeric type are numbers, and the others are categories.
+        label : str
+            The column to predict.
+        group : str or list of str
+            The column of the groups, or one for each attribute.
+        drop : str or list of str, optional
+            Columns to leave out, such as ids.
+        group_as_feature : bool, default False
+            Whether the group is a feature too, so that models see it and distilled rows hold it.
+        where : dict of column to value or values, optional
+            Read only the rows that match, as in ``{"split": "train"}``. These columns are left out of the
+            features.
+        name, note, **options
+            The keywords of `GroupedVectors`. Here `missing` applies to the features too.
+
+        Returns
+        -------
+        GroupedVectors
+
+        Examples
+        --------
+        >>> import cobra, pandas as pd
+        >>> frame = pd.DataFrame({"age": [25, None], "job": ["cook", "nurse"], "sex": ["m", "f"], "paid": [0, 1]})
+        >>> cobra.GroupedVectors.from_frame(frame, label="paid", group="sex")
+        <GroupedVectors table: 2 rows of 2 columns, classes: 2, groups: 2>
+        """
+        if not isinstance(frame, pd.DataFrame):
+            raise ValueError(f"Expected a pandas DataFrame, not a {type(frame).__name__}. For a file, use from_csv.")
+        groups = group_columns(group)
+        check_names(["features", label, *groups])
+        one_of("group_as_feature", group_as_feature, (True, False))
+        left_out = [*group_columns(drop), *checked_where(where)]
+        if not group_as_feature:
+            left_out += groups
+        x, cleaned, label_column = _read_table(frame, label, groups, left_out, where, options)
+        data = cls(x, cleaned, None, name=name, note=note)
+        data.label_column = label_column
+        return data
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        label: str = "label",
+        group: str | Sequence[str] = "group",
+        *,
+        encoding: str | None = None,
+        **options: Any,
+    ) -> "GroupedVectors":
+        """Read a table from a CSV file, or from JSON lines. For millions of cells, pandas and `from_frame` are quicker.
+
+        Parameters
+        ----------
+        path : path
+        label, group, **options
+            As in `from_frame`.
+        encoding : str, optional
+            The file's text encoding. It is needed only for an old code page, such as "cp1251".
+
+        Returns
+        -------
+        GroupedVectors
+
+        Examples
+        --------
+        >>> import cobra, pathlib
+        >>> _ = pathlib.Path("loans.csv").write_text("age,sex,paid\\n25,m,no\\n40,f,yes\\n")
+        >>> cobra.GroupedVectors.from_csv("loans.csv", label="paid", group="sex").x.age.tolist()
+        [25, 40]
+        """
+        columns = [label, *group_columns(group)]
+        check_names(["features", *columns])
+        file = as_path("path", path)
+        frame = read_table(file, columns, encoding, every_column=True)
+        options.setdefault("name", file.stem)
+        return cls.from_frame(frame, label, group, **options)
+
+    @property
+    def _label(self) -> LabelColumn:
+        return self.label_column
+
+    def subset(self, indices: Indices) -> Self:
+        """Take some of the rows.
+
+        Parameters
+        ----------
+        indices : positions, mask or slice
+
+        Returns
+        -------
+        GroupedVectors
+            It keeps all the names of classes and groups.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> train, _ = cobra.load("adult")
+        >>> len(train.subset(train.x.age == 90))
+        43
+        """
+        rows = positions(len(self), indices)
+        part = copy(self)
+        part.x = _take(self.x, rows.numpy())
+        part.labels = self.labels[rows]
+        part.groups = self.groups[rows]
+        part.inferred = self.inferred[rows]
+        return part
+
+    def fingerprint(self) -> str:
+        """Hash the rows, labels, groups and their names.
+
+        Returns
+        -------
+        str
+            16 hexadecimal digits.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> len(cobra.load("adult")[0].fingerprint())
+        16
+        """
+        frame = pd.DataFrame(self.x, copy=False)
+        types = [type_of(values) for _, values in frame.items()]
+        label = self.label_column
+        header = [types, self.class_names, self.group_names, asdict(label.field), [label.position, label.values]]
+        digest = hashlib.sha256(json.dumps(header).encode())
+        digest.update(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
+        digest.update(self.labels.numpy().tobytes())
+        digest.update(self.groups.numpy().tobytes())
+        return digest.hexdigest()[:16]
+
+    def __repr__(self) -> str:
+        rows = f"{len(self):,} rows of {self.x.shape[1]:,} columns"
+        return f"<{self._describe('GroupedVectors', rows)}>"

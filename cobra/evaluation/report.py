@@ -30,17 +30,103 @@ _NO_GAP = "no gap can be measured, as no class has test images in two groups"
 
 
 def cells_where(mask: pd.DataFrame) -> list[tuple[str, str]]:
-    return [(mask.index[y], mask.columns[a]) for y, a in np.argwhere(mask.to_numpy())]
+    """The (class, group) of each true entry of a table of classes by groups."""
+    return [(mask.index[row], mask.columns[column]) for row, column in np.argwhere(mask.to_numpy())]
 
 
 def listed(items: Sequence[str | tuple[str, str]]) -> str:
-    """The first few of some groups or (class, group) cells."""
-    text = ", ".join(item if isinstance(item, str) else f"({item[0]}, {item[1]})" for item in items[:8])
-    return f"{text} and {len(items) - 8:,} more" if len(items) > 8 else text
+    """The first eight of some names or (class, group) cells, as text."""
+    names = [item if isinstance(item, str) else f"({item[0]}, {item[1]})" for item in items[:8]]
+    text = ", ".join(names)
+    if len(items) > 8:
+        text += f" and {len(items) - 8:,} more"
+    return text
 
-# %% ../../nbs/lib/evaluation/report.ipynb #d0fca144
+# %% ../../nbs/lib/evaluation/report.ipynb #947e76fd
+def _plot_recall(
+    recall: pd.DataFrame, low: pd.DataFrame, high: pd.DataFrame, xlabel: str, ax: "Axes | None"
+) -> "Figure":
+    from matplotlib import colormaps
+
+    groups = recall.columns.tolist()
+    inches = np.clip(3 + recall.size / 12, 4.5, 12)
+    if ax is None:
+        ax = new_axes(inches, 3, "constrained")
+    colors = colormaps["tab10" if len(groups) <= 10 else "tab20"]
+    named_after_colors = set(groups) <= set(PALETTE)
+    dots = []
+    for index, group in enumerate(groups):
+        color = np.divide(PALETTE[group], 255) if named_after_colors else colors(index % colors.N)
+        x = np.arange(len(recall)) + 0.7 * ((index + 0.5) / len(groups) - 0.5)  # the groups stand side by side
+        ax.vlines(x, low[group], high[group], color="0.6", linewidth=1)
+        dots += ax.plot(x, recall[group], "o", color=color, markersize=5, mec="0.2", mew=0.5, clip_on=False)
+
+    longest_name = max(len(name) for name in recall.index)
+    if longest_name * len(recall) > 7 * inches:  # level names would overlap
+        ax.set_xticks(range(len(recall)), recall.index, parse_math=False, rotation=30, ha="right")
+    else:
+        ax.set_xticks(range(len(recall)), recall.index, parse_math=False)
+    ax.set(xlabel=xlabel, ylabel="recall, %", xlim=(-0.5, len(recall) - 0.5), ylim=(0, 100))
+    ax.spines[["top", "right"]].set_visible(False)
+    if len(groups) <= colors.N:  # with more groups the colours repeat, and a legend would mislead
+        legend = ax.legend(dots, groups, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        for name in legend.get_texts():
+            name.set_parse_math(False)
+    return ax.figure.figure
+
+# %% ../../nbs/lib/evaluation/report.ipynb #7cb4e64d
 @dataclass(frozen=True, eq=False, repr=False)
-class _Metrics:
+class Report:
+    """How accurate and how fair some predictions are, in percent. `evaluate` and `fairness` return one.
+
+    Attributes
+    ----------
+    accuracy : float
+    eod : float
+        The equalized odds difference: the largest gap in recall between two groups of one class. It is NaN, as are
+        the next two, if no class has test images in two groups.
+    eod_mean : float
+        That gap, averaged over the classes that have one.
+    eod_floor : float
+        The EOD to expect from chance alone, on a test set of this size.
+    recall : DataFrame
+        The share of correct predictions, with a row for each class and a column for each group. It is NaN where there
+        is no test image.
+    by_attribute : dict of str to Report
+        A report for each attribute, if the groups are intersections.
+    ungrouped : int
+        How many images have no known group, and so count for accuracy alone.
+    counts : DataFrame
+        The test images of each class and group.
+    mismatches : tuple of str
+        Where the test set does not match the training data. `caveats` includes them.
+    balanced_accuracy : float
+        The recall of each class, averaged over the classes.
+    demographic_parity : float
+        The largest gap between two groups in how often one class is predicted.
+    auc : Series or None
+        For two classes, the area under the ROC curve in each group. It is NaN where a group lacks a class.
+    collapse : str
+        A warning if the model all but ignores a class, which makes the gaps look small. Otherwise it is empty.
+        `caveats` includes it.
+    network : str or None
+        The name of the network. This and the next three come from `evaluate` only.
+    model : torch.nn.Module or None
+        The trained network. It takes `small.normalize(images)`, and its outputs follow `small.class_names`.
+        With vectors or an encoder, it is a scikit-learn pipeline that takes `test.x` or `test.images`.
+    predictions : ndarray or None
+        The class of each test image, numbered like `test.labels`. Classes that only training has come after those.
+    scores : DataFrame or None
+        The probabilities: a row for each test image, and a column for each class, in that order.
+
+    Examples
+    --------
+    >>> import cobra
+    >>> report = cobra.fairness([1, 1, 1, 1], [1, 1, 1, 0], ["f", "f", "m", "m"])
+    >>> report.accuracy, report.eod, report.small_cells
+    (75.0, 50.0, [('1', 'f'), ('1', 'm')])
+    """
+
     accuracy: float
     eod: float
     eod_mean: float
@@ -66,7 +152,7 @@ class _Metrics:
 
     @property
     def worst_cell(self) -> tuple[str, str]:
-        """The (class, group) that has that recall; of several, the first."""
+        """The (class, group) that has the lowest recall. If several have, it is the first."""
         return cells_where(self.recall == self.worst_group_accuracy)[0]
 
     @property
@@ -82,170 +168,119 @@ class _Metrics:
     @property
     def caveats(self) -> list[str]:
         """Every reason to doubt these figures, in words. It is empty if there is none."""
-        found = [_NO_GAP] if math.isnan(self.eod) else []
-        found += filter(None, [self.collapse, *self.mismatches])
+        found = []
+        if math.isnan(self.eod):
+            found.append(_NO_GAP)
+        if self.collapse:
+            found.append(self.collapse)
+        found += [mismatch for mismatch in self.mismatches if mismatch]
         if self.ungrouped:
             found.append(f"{self.ungrouped:,} images of unknown group count for accuracy alone")
-        if empty := self.empty_cells:
-            found.append(f"left out for lack of a test image: {listed(empty)}")
-        if small := self.small_cells:
-            found.append(f"too small to judge, with under {_SMALL_CELL} test images: {listed(small)}")
+        if self.empty_cells:
+            found.append(
+                f"these (class, group) pairs are left out for lack of a test image: {listed(self.empty_cells)}"
+            )
+        if self.small_cells:
+            problem = f"these (class, group) pairs are too small to judge, with under {_SMALL_CELL} test images"
+            found.append(f"{problem}: {listed(self.small_cells)}")
         return found
 
-# %% ../../nbs/lib/evaluation/report.ipynb #3e9c512b
-def interval(self: "Report", metric: str, level: float = 0.95) -> tuple[Any, Any]:
-    """A confidence interval for the draw of the test images. It does not cover the spread between seeds.
+    def interval(self, metric: str, level: float = 0.95) -> tuple[float | pd.DataFrame, float | pd.DataFrame]:
+        """How far a figure might move on other test images. This does not cover the spread between seeds.
 
-    Parameters
-    ----------
-    metric : {"accuracy", "eod", "recall"}
-    level : float, default 0.95
-        From 0.5 to 0.9999.
+        Parameters
+        ----------
+        metric : {"accuracy", "eod", "recall"}
+        level : float, default 0.95
+            The confidence level, from 0.5 to 0.9999.
 
-    Returns
-    -------
-    low, high : float or DataFrame
-        In percent. For "recall" they are two tables like `recall`, and the level holds for each cell alone.
+        Returns
+        -------
+        low, high : float or DataFrame
+            In percent. For "recall" they are two tables like `recall`, and the level holds for each cell alone.
 
-    Examples
-    --------
-    >>> import cobra
-    >>> report = cobra.fairness([1] * 200, [1] * 160 + [0] * 40, ["f"] * 100 + ["m"] * 100)
-    >>> report.eod, [round(end) for end in report.interval("eod")]
-    (40.0, [28, 50])
-    """
-    one_of("metric", metric, ("accuracy", "eod", "recall"))
-    tail, sizes = (1 - number("level", level, 0.5, 0.9999)) / 2, self.counts.to_numpy()
-    if not sizes.size:
-        raise ValueError("An interval needs the counts of test images, and this report was made without them.")
-    hits, total = np.rint(self.recall.fillna(0).to_numpy() * sizes / 100), sizes.sum() + self.ungrouped
-    if metric == "recall":
-        low, high = (self.recall.mask(sizes > 0, 100 * end) for end in binomial_interval(hits, sizes, tail))
-        return low, high
-    right = round(self.accuracy * total / 100)
-    low, high = eod_interval(hits, sizes, tail) if metric == "eod" else binomial_interval(right, total, tail)
-    return 100 * float(low), 100 * float(high)
+        Examples
+        --------
+        >>> import cobra
+        >>> report = cobra.fairness([1] * 200, [1] * 160 + [0] * 40, ["f"] * 100 + ["m"] * 100)
+        >>> report.eod, [round(end) for end in report.interval("eod")]
+        (40.0, [28, 50])
+        """
+        one_of("metric", metric, ("accuracy", "eod", "recall"))
+        tail = (1 - number("level", level, 0.5, 0.9999)) / 2
+        sizes = self.counts.to_numpy()
+        if not sizes.size:
+            raise ValueError("An interval needs the counts of test images, and this report was made without them.")
+        hits = np.rint(self.recall.fillna(0).to_numpy() * sizes / 100)
+        if metric == "eod":
+            least, most = eod_interval(hits, sizes, tail)
+            return 100 * float(least), 100 * float(most)
+        if metric == "recall":
+            low, high = binomial_interval(hits, sizes, tail)
+            return self.recall.mask(sizes > 0, 100 * low), self.recall.mask(sizes > 0, 100 * high)
+        total = sizes.sum() + self.ungrouped
+        low, high = binomial_interval(round(self.accuracy * total / 100), total, tail)
+        return 100 * float(low), 100 * float(high)
 
-# %% ../../nbs/lib/evaluation/report.ipynb #db444389
-def _summary(self: "Report") -> str:
-    gaps = f"EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f}), mean EOD {self.eod_mean:.1f}"
-    gaps = "no EOD" if math.isnan(self.eod) else gaps
-    worst = f"worst group {self.worst_group_accuracy:.1f} at {listed([self.worst_cell])}"
-    parts = [f"accuracy {self.accuracy:.1f}, {gaps}, {worst}" + (f", network {self.network}" if self.network else "")]
-    for name, report in self.by_attribute.items():
-        gap = _NO_GAP if math.isnan(report.eod) else f"EOD {report.eod:.1f} (floor {report.eod_floor:.1f})"
-        parts.append(f"by {name}, {gap}")
-    return "; ".join([*parts, *self.caveats])
+    def plot(self, max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
+        """Draw the recall of each class in each group, with its 95% interval.
 
+        Parameters
+        ----------
+        max_classes : int, default 20
+            If there are more classes than this, those with the largest gaps are drawn.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
 
-def _html(self: "Report") -> str:
-    rows = {"accuracy": [self.accuracy], "balanced accuracy": [self.balanced_accuracy], "EOD": [self.eod]}
-    rows["demographic parity difference"] = [self.demographic_parity]
-    rows |= {} if self.auc is None else {f"AUC of {group}": [auc] for group, auc in self.auc.items()}
-    if self.counts.size:
-        rows["accuracy"] += self.interval("accuracy")
-        rows["EOD"] += self.interval("eod")
-    figures = pd.DataFrame(rows.values(), rows).rename(columns={0: "%", 1: "95% low", 2: "95% high"})
-    shown = figures.to_html(float_format="{:.1f}".format, na_rep="", max_rows=24)
-    recall = self.recall.to_html(float_format="{:.0f}".format, na_rep="", max_rows=20, max_cols=20)
-    return f"<p><b>{html.escape(repr(self))}</b></p>{shown}<p>Recall by class and group:</p>{recall}"
+        Returns
+        -------
+        matplotlib.figure.Figure
 
-# %% ../../nbs/lib/evaluation/report.ipynb #947e76fd
-def plot(self: "Report", max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
-    """Draw the recall of each class in each group, with its 95% interval.
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.fairness([0, 0, 1, 1], [0, 1, 1, 1], ["f", "m", "f", "m"]).plot().savefig("recall.png")
+        """
+        gaps = (self.recall.max(axis=1) - self.recall.min(axis=1)).dropna()
+        widest = gaps.nlargest(whole_number("max_classes", max_classes))
+        shown = self.recall.index.isin(widest.index)
+        xlabel = "class"
+        if len(widest) < len(gaps):
+            xlabel = f"the {len(widest)} of {len(gaps)} classes with the largest gaps"
+        low, high = (pd.DataFrame(end)[shown] for end in self.interval("recall"))
+        return _plot_recall(self.recall[shown], low, high, xlabel, ax)
 
-    Parameters
-    ----------
-    max_classes : int, default 20
-        Of more classes than this, those with the largest gaps are drawn.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+    def __repr__(self) -> str:
+        figures = [f"accuracy {self.accuracy:.1f}"]
+        if math.isnan(self.eod):
+            figures.append("no EOD")
+        else:
+            figures.append(f"EOD {self.eod:.1f} (noise floor {self.eod_floor:.1f}), mean EOD {self.eod_mean:.1f}")
+        figures.append(f"worst group {self.worst_group_accuracy:.1f} at {listed([self.worst_cell])}")
+        if self.network:
+            figures.append(f"network {self.network}")
+        parts = [", ".join(figures)]
+        for name, report in self.by_attribute.items():
+            if math.isnan(report.eod):
+                parts.append(f"by {name}, {_NO_GAP}")
+            else:
+                parts.append(f"by {name}, EOD {report.eod:.1f} (floor {report.eod_floor:.1f})")
+        return "; ".join([*parts, *self.caveats])
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.fairness([0, 0, 1, 1], [0, 1, 1, 1], ["f", "m", "f", "m"]).plot().savefig("recall.png")
-    """
-    from matplotlib import colormaps
-
-    gaps = (self.recall.max(axis=1) - self.recall.min(axis=1)).dropna()
-    recall = self.recall[self.recall.index.isin(gaps.nlargest(whole_number("max_classes", max_classes)).index)]
-    low, high = (end.loc[recall.index] for end in self.interval("recall"))
-    groups, inches = recall.columns.tolist(), np.clip(3 + recall.size / 12, 4.5, 12)
-    ax, marks = ax or new_axes(inches, 3, "constrained"), []
-    colors = colormaps["tab10" if len(groups) <= 10 else "tab20"]
-    for index, group in enumerate(groups):
-        color = np.divide(PALETTE[group], 255) if set(groups) <= set(PALETTE) else colors(index % colors.N)
-        x = np.arange(len(recall)) + 0.7 * ((index + 0.5) / len(groups) - 0.5)
-        ax.vlines(x, low[group], high[group], color="0.6", linewidth=1)
-        marks += ax.plot(x, recall[group], "o", color=color, markersize=5, mec="0.2", mew=0.5, clip_on=False)
-    crowded = max(map(len, recall.index)) * len(recall) > 7 * inches
-    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
-    ax.set_xticks(range(len(recall)), recall.index, parse_math=False, **slant)
-    classes = "class" if len(recall) == len(gaps) else f"the {len(recall)} of {len(gaps)} classes with the largest gaps"
-    ax.set(xlabel=classes, ylabel="recall, %", xlim=(-0.5, len(recall) - 0.5), ylim=(0, 100))
-    ax.spines[["top", "right"]].set_visible(False)
-    if len(groups) <= colors.N:  # or colours would repeat
-        for name in ax.legend(marks, groups, loc="upper left", bbox_to_anchor=(1, 1), frameon=False).get_texts():
-            name.set_parse_math(False)
-    return ax.figure.figure
-
-# %% ../../nbs/lib/evaluation/report.ipynb #7cb4e64d
-@dataclass(frozen=True, eq=False, repr=False)
-class Report(_Metrics):
-    """How accurate and how fair some predictions are, in percent. `evaluate` and `fairness` return one.
-
-    Attributes
-    ----------
-    accuracy : float
-    eod : float
-        The largest gap in recall between two groups of one class. It is NaN, as are the next two, if no class has
-        test images in two groups.
-    eod_mean : float
-        That gap, averaged over the classes that have one.
-    eod_floor : float
-        The EOD to expect from chance alone, on a test set of this size.
-    recall : DataFrame
-        Class by group, with NaN where there is no test image.
-    by_attribute : dict of str to Report
-        A report for each attribute, if the groups are intersections.
-    ungrouped : int
-        How many images have no known group, and so count for accuracy alone.
-    counts : DataFrame
-        The test images of each class and group.
-    mismatches : tuple of str
-        Where the test set does not match the training data. `caveats` includes them.
-    balanced_accuracy : float
-        The recall of each class, averaged over the classes.
-    demographic_parity : float
-        The largest gap between two groups in how often one class is predicted.
-    auc : Series or None
-        For two classes, the area under the ROC curve in each group. It is NaN where a group lacks a class.
-    collapse : str
-        Empty, unless the model all but ignores a class, which narrows gaps for free. `caveats` includes it.
-    network : str or None
-        The name of the network. This and the next three come from `evaluate` only.
-    model : torch.nn.Module or None
-        The trained network. It takes `small.normalize(images)`, and its outputs follow `small.class_names`.
-        With vectors or an encoder, it is a scikit-learn pipeline that takes `test.x` or `test.images`.
-    predictions : ndarray or None
-        The class of each test image, numbered like `test.labels`. Classes that only training has come after those.
-    scores : DataFrame or None
-        The probabilities: a row for each test image, and a column for each class, in that order.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> report = cobra.fairness([1, 1, 1, 1], [1, 1, 1, 0], ["f", "f", "m", "m"])
-    >>> report.accuracy, report.eod, report.small_cells
-    (75.0, 50.0, [('1', 'f'), ('1', 'm')])
-    """
-
-    __repr__ = _summary
-    _repr_html_ = _html
-    interval = interval
-    plot = plot
+    def _repr_html_(self) -> str:
+        rows = {
+            "accuracy": [self.accuracy],
+            "balanced accuracy": [self.balanced_accuracy],
+            "EOD": [self.eod],
+            "demographic parity difference": [self.demographic_parity],
+        }
+        if self.auc is not None:
+            for group, auc in self.auc.items():
+                rows[f"AUC of {group}"] = [auc]
+        if self.counts.size:
+            rows["accuracy"] += self.interval("accuracy")
+            rows["EOD"] += self.interval("eod")
+        table = pd.DataFrame(rows.values(), rows).rename(columns={0: "%", 1: "95% low", 2: "95% high"})
+        figures = table.to_html(float_format="{:.1f}".format, na_rep="", max_rows=24)
+        recall = self.recall.to_html(float_format="{:.0f}".format, na_rep="", max_rows=20, max_cols=20)
+        return f"<p><b>{html.escape(repr(self))}</b></p>{figures}<p>Recall by class and group:</p>{recall}"

@@ -20,11 +20,13 @@ from torch.utils.data import Dataset
 
 from cobra.compute.formation import decode
 from cobra.compute.sampling import Normalization
+from cobra.data.grouped import GroupedImages
 from cobra.data.pictures import as_html, grid
-from cobra.sets.format import write
-from cobra.sets.nearest import nearest
+from cobra.sets.base import DistilledSet
+from cobra.sets.format import loading
+from cobra.sets.nearest import Neighbours, find_neighbours
 from cobra.sets.png import dataset_card, write_pngs
-from cobra.sets.rows import load_set
+from cobra.sets.rows import vectors_from_fields
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import number, one_of, whole_number
 
@@ -33,291 +35,71 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # %% ../../nbs/lib/sets/distilled.ipynb #6d77c121
-@dataclass(eq=False, repr=False)
-class _DistilledData(Dataset[tuple[Tensor, int]]):
-    images: Tensor
-    labels: Tensor
-    class_names: list[str]
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
-    recipe: Recipe
-    seed: int | None = None
-    step_size: float | None = None
-    inferred_groups: int = 0
-    group_counts: dict[str, list[int]] | None = None
+def _check_class_names(names: object) -> None:
+    if isinstance(names, list) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+        return
+    raise ValueError("class_names must be a list of strings that all differ.")
 
-    def __post_init__(self) -> None:
-        images, classes, ipc = self.images, len(self.class_names), self.recipe.ipc
-        if images.dtype != torch.float32 or images.ndim != 4 or len(images) != classes * ipc or not images.numel():
-            raise ValueError(
-                f"images must be float32 [{classes * ipc}, channels, H, W], not {images.dtype} {list(images.shape)}."
-            )
-        if self.labels.dtype != torch.int64 or self.labels.tolist() != [row // ipc for row in range(len(images))]:
-            raise ValueError(f"labels must be int64 and sorted, with {ipc} of each of the {classes} classes.")
-        if (
-            not isinstance(self.class_names, list)
-            or len({n for n in self.class_names if isinstance(n, str)}) != classes
-        ):
-            raise ValueError("class_names must be a list of strings that all differ.")
-        if not np.shape(self.mean) == np.shape(self.std) == (images.shape[1],):
-            raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
-        if not images.isfinite().all():
-            raise ValueError("images must be finite.")
-        whole_number("factor", self.factor, 1, min(images.shape[2:]))
-        self.mean = tuple(number("mean", value) for value in self.mean)
-        self.std = tuple(number("std", value, 1e-9) for value in self.std)
-        self.seed = None if self.seed is None else whole_number("seed", self.seed, 0)
-        self.step_size = None if self.step_size is None else number("step_size", self.step_size, 1e-12)
-        self.inferred_groups = whole_number("inferred_groups", self.inferred_groups, 0)
-        if (counts := self.group_counts) is not None:
-            if not isinstance(counts, dict) or not all(
-                isinstance(name, str) and isinstance(row, list) and len(row) == classes for name, row in counts.items()
-            ):
-                raise ValueError(f"group_counts must map each group's name to a list of {classes} counts, one a class.")
-            self.group_counts = {
-                name: [whole_number("group_counts", n, 0) for n in row] for name, row in counts.items()
-            }
 
-    @property
-    def factor(self) -> int:
-        """Each stored image holds `factor` x `factor` tiles."""
-        return self.recipe.factor
-
-    def __len__(self) -> int:
-        return len(self.images) * self.factor**2
-
-    def __getitem__(self, index: Any) -> tuple[Tensor, Any]:
-        """An image and its label. A slice, a list or a mask gives a tensor of each."""
-        if isinstance(index, slice) or np.ndim(index):
-            rows = np.arange(len(self))[np.asarray(index) if isinstance(index, Tensor) else index].tolist()
-            return decode(self.images, self.factor)[rows], self.labels.repeat_interleave(self.factor**2)[rows]
-        row, tile = divmod(range(len(self))[index], self.factor**2)
-        return decode(self.images[row, None], self.factor)[tile], int(self.labels[row])
-
-# %% ../../nbs/lib/sets/distilled.ipynb #9f54a61e
-def decoded(self: "Distilled") -> tuple[Tensor, Tensor]:
-    """All training images, with each tile enlarged to full size.
-
-    Returns
-    -------
-    images : Tensor
-        [len(self), channels, H, W], normalised.
-    labels : Tensor
-        [len(self)], ascending.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> images, labels = small.decoded()
-    >>> labels[:6].tolist()
-    [0, 0, 0, 0, 1, 1]
-    """
-    return decode(self.images, self.factor), self.labels.repeat_interleave(self.factor**2)
-
-# %% ../../nbs/lib/sets/distilled.ipynb #5da4aa9f
-def normalize(self: "Distilled", images: Tensor) -> Tensor:
-    """Bring real images to the scale that a network trained on this set expects.
-
-    Parameters
-    ----------
-    images : Tensor
-        [..., channels, H, W], as uint8 or as floats in 0-1.
-
-    Returns
-    -------
-    Tensor
-        float32, of the same shape and on the same device.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.normalize(cobra.load("cmnist-fg")[1].images[:5]).min()
-    tensor(-1.)
-    """
-    return Normalization(self.mean, self.std, images.device)(images)
-
-# %% ../../nbs/lib/sets/distilled.ipynb #c858c187
-def pictures(self: "Distilled") -> Tensor:
-    """The decoded images, for looking at.
-
-    Returns
-    -------
-    Tensor
-        [len(self), channels, H, W], clipped to 0-1.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.pictures().shape
-    torch.Size([40, 3, 32, 32])
-    """
-    return Normalization(self.mean, self.std).undo(self.decoded()[0]).clamp(0, 1)
-
-# %% ../../nbs/lib/sets/distilled.ipynb #0b26658a
-def show(self: "Distilled", per_class: int = 20, max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
-    """Draw a row of images for each class.
-
-    Parameters
-    ----------
-    per_class, max_classes : int, default 20
-        The most columns and rows to draw.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.show(max_classes=3).savefig("digits.png")
-    """
-    rows = self.pictures().unflatten(0, (len(self.class_names), -1))
-    rows = rows[: whole_number("max_classes", max_classes), : whole_number("per_class", per_class)]
-    return grid(rows.flatten(0, 1), rows.shape[1], self.class_names[: len(rows)], ax)
-
-# %% ../../nbs/lib/sets/distilled.ipynb #feac393d
-def _summary(self: "Distilled") -> str:
-    recipe, shape = self.recipe, " x ".join(map(str, self.images.shape[1:]))
-    tiles = f", decoded to {len(self)}" if self.factor > 1 else ""
-    made = f"{recipe.backbone} + {recipe.objective}, profile {recipe.profile}, seed {self.seed}"
-    made += f"; for {recipe.encoder}" if recipe.encoder else ""
-    if self.inferred_groups:
-        made += f"; groups inferred for {self.inferred_groups:,} real images"
-    return f"<Distilled: {len(self.class_names)} classes x {recipe.ipc} images of {shape}{tiles}; {made}>"
+def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
+    problem = f"group_counts must map each group's name to a list of {classes} counts, one for each class."
+    if not isinstance(counts, dict):
+        raise ValueError(problem)
+    checked = {}
+    for name, row in counts.items():
+        if not isinstance(name, str) or not isinstance(row, list) or len(row) != classes:
+            raise ValueError(problem)
+        checked[name] = [whole_number("group_counts", count, 0) for count in row]
+    return checked
 
 # %% ../../nbs/lib/sets/distilled.ipynb #0c803f17
-def _join(self: "Distilled", other: Any) -> "Distilled":
+def _join(first: "Distilled", second: object) -> "Distilled":
     remedy = "If both number their classes and normalise alike, use torch.utils.data.ConcatDataset([a, b])."
-    if not isinstance(other, Distilled) or self.images.shape[1:] != other.images.shape[1:]:
+    if not isinstance(second, Distilled) or first.images.shape[1:] != second.images.shape[1:]:
         raise ValueError(f"Only a distilled set with images of the same shape can be added to another. {remedy}")
-    if differ := [key for key, value in vars(self.recipe).items() if key != "ipc" and value != vars(other.recipe)[key]]:
-        raise ValueError(f"These sets cannot be joined, as their recipes differ in {', '.join(differ)}. {remedy}")
-    names = list(dict.fromkeys([*self.class_names, *other.class_names]))
-    labels = torch.cat([self.labels, torch.tensor([names.index(name) for name in other.class_names])[other.labels]])
-    if len(sizes := labels.bincount().unique().tolist()) > 1:
+    differences = [
+        key for key, value in vars(first.recipe).items() if key != "ipc" and value != vars(second.recipe)[key]
+    ]
+    if differences:
+        raise ValueError(f"These sets cannot be joined, as their recipes differ in {', '.join(differences)}. {remedy}")
+
+    names = list(dict.fromkeys([*first.class_names, *second.class_names]))
+    renumbered = torch.tensor([names.index(name) for name in second.class_names])[second.labels]
+    labels, order = torch.cat([first.labels, renumbered]).sort(stable=True)
+    sizes = labels.bincount().unique().tolist()
+    if len(sizes) > 1:
         raise ValueError(f"Joined, the classes would have {sizes} images, but each needs as many. {remedy}")
-    theirs, counts = other.images, None
-    if (self.mean, self.std) != (other.mean, other.std):
-        theirs = self.normalize(Normalization(other.mean, other.std).undo(theirs))
-    if self.group_counts and other.group_counts and not set(self.class_names) & set(other.class_names):
-        both = pd.concat([pd.DataFrame(self.group_counts), pd.DataFrame(other.group_counts)])
-        counts = both.fillna(0).astype(int).to_dict("list")
-    labels, order = labels.sort(stable=True)
-    images, recipe = torch.cat([self.images, theirs])[order], self.recipe.replace(ipc=sizes[0])
-    inferred = self.inferred_groups + other.inferred_groups
-    return Distilled(images, labels, names, self.mean, self.std, recipe, None, self.step_size, inferred, counts)
 
-# %% ../../nbs/lib/sets/distilled.ipynb #4683dc5d
-def save(self: "Distilled", path: str | os.PathLike[str]) -> None:
-    """Write the set and its recipe to one safetensors file, atomically.
+    added = second.images
+    if (first.mean, first.std) != (second.mean, second.std):
+        added = first.normalize(Normalization(second.mean, second.std).undo(added))
+    return Distilled(
+        images=torch.cat([first.images, added])[order],
+        labels=labels,
+        class_names=names,
+        mean=first.mean,
+        std=first.std,
+        recipe=first.recipe.replace(ipc=sizes[0]),
+        step_size=first.step_size,
+        inferred_groups=first.inferred_groups + second.inferred_groups,
+        group_counts=_joined_counts(first, second),
+    )
 
-    Parameters
-    ----------
-    path : str or Path
-        The file. An existing one is replaced.
 
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.save("digits.safetensors")
-    """
-    self.__post_init__()  # never write what `load` would refuse
-    write(Path(path).expanduser(), vars(self))
+def _joined_counts(first: "Distilled", second: "Distilled") -> dict[str, list[int]] | None:
+    if not first.group_counts or not second.group_counts:
+        return None
+    if set(first.class_names) & set(second.class_names):  # both may have counted the same real images
+        return None
+    both = pd.concat([pd.DataFrame(first.group_counts), pd.DataFrame(second.group_counts)])
+    return both.fillna(0).astype(int).to_dict("list")
 
-# %% ../../nbs/lib/sets/distilled.ipynb #76929e32
-def save_images(self: "Distilled", folder: str | os.PathLike[str]) -> dict[str, Path]:
-    """Write the decoded images as PNGs, with a `metadata.csv` and a card, for use without cobra.
-
-    torchvision's `ImageFolder` and Hugging Face's `load_dataset` read the folder. Distillation is not anonymisation:
-    the images may show the real ones that they started from, so look at `nearest` before you share them.
-
-    Parameters
-    ----------
-    folder : str or Path
-        A new or empty folder. If writing fails, nothing is left in it.
-
-    Returns
-    -------
-    dict
-        The subfolder of each class, by the class's name.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.save_images("pngs")["7"].name
-    '7_7'
-    """
-    pictures = self.pictures()
-    return write_pngs(Path(folder).expanduser(), pictures, self.class_names, dataset_card(vars(self), pictures))
-
-# %% ../../nbs/lib/sets/distilled.ipynb #c8146897
-def load(cls: type["Distilled"], path: str | os.PathLike[str], run: int | None = None) -> "Distilled":
-    """Read a set. No code in the file can run.
-
-    Parameters
-    ----------
-    path : str or Path
-        A file from `save`, or a `res_*.pt` from the scripts of the paper's authors, under its original name.
-    run : int, optional
-        Which set to read, if an authors' file holds several.
-
-    Returns
-    -------
-    Distilled
-        Or a `DistilledVectors`, if the file holds one.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
-    >>> small.save("digits.safetensors")
-    >>> cobra.Distilled.load("digits.safetensors").recipe == small.recipe
-    True
-    """
-    return load_set(path, run, cls)
-
-# %% ../../nbs/lib/sets/distilled.ipynb #8459af13
+# %% ../../nbs/lib/sets/distilled.ipynb #65995bc8
 PUBLISHED_SETS = Path(str(resources.files("cobra.sets") / "published"))
 
 
-def published(cls: type["Distilled"], dataset: str, profile: str = "best", objective: str = "cobra") -> "Distilled":
-    """One of the sets that come with this package: DM at IPC 10, under seed 0.
-
-    Each has the licence of the data that it was distilled from; see `cobra/sets/published/README.md`.
-
-    Parameters
-    ----------
-    dataset : {"cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s"}
-        We publish no faces.
-    profile, objective : str
-        "best" has COBRA on all five. "paper" has the runs that the README lists.
-
-    Returns
-    -------
-    Distilled
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.Distilled.published("cifar10s")
-    <Distilled: 10 classes x 10 images of 3 x 32 x 32, decoded to 400; dm + cobra, profile best, seed 0>
-    """
-    files = {path.stem: path for path in sorted(PUBLISHED_SETS.glob("*.safetensors"))}
-    name = dataset if (profile, objective) == ("best", "cobra") else f"{dataset}_{profile}_{objective}"
-    one_of("published set", name, files)
-    return cls.load(files[name])
-
-# %% ../../nbs/lib/sets/distilled.ipynb #65995bc8
 @dataclass(eq=False, repr=False)
-class Distilled(_DistilledData):
+class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
     """A distilled dataset, as `distill` returns it. Its items are (normalised image, label).
 
     Parameters
@@ -350,17 +132,286 @@ class Distilled(_DistilledData):
     (10, 40, torch.Size([3, 32, 32]), 0)
     """
 
-    __repr__ = _summary
-    __add__ = _join  # type: ignore[assignment]
-    decoded = decoded
-    normalize = normalize
-    pictures = pictures
-    show = show
-    nearest = nearest
-    save = save
-    save_images = save_images
-    load = classmethod(load)
-    published = classmethod(published)
+    images: Tensor
+    labels: Tensor
+    class_names: list[str]
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    recipe: Recipe
+    seed: int | None = None
+    step_size: float | None = None
+    inferred_groups: int = 0
+    group_counts: dict[str, list[int]] | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], run: int | None = None) -> "Distilled":
+        """Read a set. No code in the file can run.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file from `save`, or a `res_*.pt` from the scripts of the paper's authors, under its original name.
+        run : int, optional
+            Which set to read, if an authors' file holds several.
+
+        Returns
+        -------
+        Distilled
+            Or a `DistilledVectors`, if the file holds one.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.save("digits.safetensors")
+        >>> cobra.Distilled.load("digits.safetensors").recipe == small.recipe
+        True
+        """
+        with loading(path, run) as fields:
+            if "table" in fields:
+                return vectors_from_fields(fields)  # type: ignore[return-value]  # a union would burden every caller
+            return cls(**fields)
+
+    @classmethod
+    def published(cls, dataset: str, profile: str = "best", objective: str = "cobra") -> "Distilled":
+        """One of the sets that come with this package. Each has 10 images a class, made by DM with seed 0.
+
+        Each has the licence of the data that it was distilled from; see `cobra/sets/published/README.md`.
+
+        Parameters
+        ----------
+        dataset : {"cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s"}
+            We publish no faces.
+        profile, objective : str
+            The profile "best" has a set made by COBRA for all five datasets. "paper" has the runs that the README
+            lists.
+
+        Returns
+        -------
+        Distilled
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.Distilled.published("cifar10s")
+        <Distilled: 10 classes x 10 images of 3 x 32 x 32, decoded to 400; dm + cobra, profile best, seed 0>
+        """
+        files = {path.stem: path for path in sorted(PUBLISHED_SETS.glob("*.safetensors"))}
+        name = f"{dataset}_{profile}_{objective}"
+        if (profile, objective) == ("best", "cobra"):
+            name = dataset
+        one_of("published set", name, files)
+        return cls.load(files[name])
+
+    @property
+    def factor(self) -> int:
+        """Each stored image holds `factor` x `factor` tiles."""
+        return self.recipe.factor
+
+    def decoded(self) -> tuple[Tensor, Tensor]:
+        """All training images, with each tile enlarged to full size.
+
+        Returns
+        -------
+        images : Tensor
+            [len(self), channels, H, W], normalised.
+        labels : Tensor
+            [len(self)], ascending.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> images, labels = small.decoded()
+        >>> labels[:6].tolist()
+        [0, 0, 0, 0, 1, 1]
+        """
+        return decode(self.images, self.factor), self.labels.repeat_interleave(self.factor**2)
+
+    def normalize(self, images: Tensor) -> Tensor:
+        """Bring real images to the scale that a network trained on this set expects.
+
+        Parameters
+        ----------
+        images : Tensor
+            [..., channels, H, W], as uint8 or as floats in 0-1.
+
+        Returns
+        -------
+        Tensor
+            float32, of the same shape and on the same device.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.normalize(cobra.load("cmnist-fg")[1].images[:5]).min()
+        tensor(-1.)
+        """
+        return Normalization(self.mean, self.std, images.device)(images)
+
+    def pictures(self) -> Tensor:
+        """The decoded images, for looking at.
+
+        Returns
+        -------
+        Tensor
+            [len(self), channels, H, W], clipped to 0-1.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.pictures().shape
+        torch.Size([40, 3, 32, 32])
+        """
+        images, _ = self.decoded()
+        return Normalization(self.mean, self.std).undo(images).clamp(0, 1)
+
+    def show(self, per_class: int = 20, max_classes: int = 20, ax: "Axes | None" = None) -> "Figure":
+        """Draw a row of images for each class.
+
+        Parameters
+        ----------
+        per_class, max_classes : int, default 20
+            The most columns and rows to draw.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.show(max_classes=3).savefig("digits.png")
+        """
+        rows = self.pictures().unflatten(0, (len(self.class_names), -1))
+        rows = rows[: whole_number("max_classes", max_classes), : whole_number("per_class", per_class)]
+        return grid(rows.flatten(0, 1), rows.shape[1], self.class_names[: len(rows)], ax)
+
+    def nearest(self, train: GroupedImages) -> Neighbours:
+        """Find the nearest real image to each decoded one. A large distance does not make a set anonymous.
+
+        Parameters
+        ----------
+        train : GroupedImages
+            The real images that the set was distilled from. Those of every class are searched.
+
+        Returns
+        -------
+        Neighbours
+            It prints a summary, and `show(count=12)` draws the closest pairs, real images included. Its `table` has a
+            row for each decoded image: its `class`; the position in `train` of the `nearest` image; the `distance` to
+            it, in grey levels; the `second_distance`, to the next one; the `real_distance`, from the nearest image to
+            its own neighbour; and whether the image `singles_out` that one.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> train = cobra.GroupedImages(torch.rand(80, 3, 8, 8), [0, 1] * 40, list("aabb") * 20)
+        >>> cobra.distill(train, ipc=2, factor=1, objective="random").nearest(train)
+        4 of 4 images single out one real image. Median distance to the nearest real image 0.0, ...
+        """
+        shape = self.images.shape[1:]
+        if not isinstance(train, GroupedImages) or len(train) < 2 or train.pixels.shape[1:] != shape:
+            raise ValueError(
+                f"train must be a GroupedImages with two or more images of shape {list(shape)}, not {train!r:.200}."
+            )
+        stored = 255 * Normalization(self.mean, self.std).undo(self.images.detach().cpu()).clamp(0, 1)
+        return find_neighbours(stored, self.factor, self.pictures(), self.class_names, train.pixels)
+
+    def save_images(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
+        """Write the decoded images as PNGs, with a `metadata.csv` and a card, for use without cobra.
+
+        torchvision's `ImageFolder` and Hugging Face's `load_dataset` read the folder. Distillation is not
+        anonymisation: the images may show the real ones that they started from, so look at `nearest` before you share
+        them.
+
+        Parameters
+        ----------
+        folder : str or Path
+            A new or empty folder. If writing fails, nothing is left in it.
+
+        Returns
+        -------
+        dict
+            The subfolder of each class, by the class's name.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
+        >>> small.save_images("pngs")["7"].name
+        '7_7'
+        """
+        pictures = self.pictures()
+        card = dataset_card(vars(self), pictures)
+        return write_pngs(Path(folder).expanduser(), pictures, self.class_names, card)
+
+    def __len__(self) -> int:
+        return len(self.images) * self.factor**2
+
+    def __getitem__(self, index: Any) -> tuple[Tensor, Any]:
+        """An image and its label. A slice, a list or a mask gives a tensor of each."""
+        if isinstance(index, slice) or np.ndim(index):
+            if isinstance(index, Tensor):
+                index = np.asarray(index)
+            rows = np.arange(len(self))[index].tolist()
+            images, labels = self.decoded()
+            return images[rows], labels[rows]
+        position = range(len(self))[index]  # which resolves a negative index, and raises an IndexError past the end
+        row, tile = divmod(position, self.factor**2)
+        return decode(self.images[row, None], self.factor)[tile], int(self.labels[row])
+
+    def __add__(self, other: object) -> "Distilled":  # type: ignore[override]
+        return _join(self, other)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.images.shape[1:]))
+        text = f"{len(self.class_names)} classes x {self.recipe.ipc} images of {shape}"
+        if self.factor > 1:
+            text += f", decoded to {len(self)}"
+        text += f"; {self._made_by()}"
+        if self.recipe.encoder:
+            text += f"; for {self.recipe.encoder}"
+        if self.inferred_groups:
+            text += f"; groups inferred for {self.inferred_groups:,} real images"
+        return f"<Distilled: {text}>"
 
     def _repr_html_(self) -> str:
         return as_html(repr(self)[1:-1], self.show())
+
+    def _check(self) -> None:
+        images = self.images
+        classes = len(self.class_names)
+        count = classes * self.recipe.ipc
+        if images.dtype != torch.float32 or images.ndim != 4 or len(images) != count or not images.numel():
+            found = f"{images.dtype} {list(images.shape)}"
+            raise ValueError(f"images must be float32 [{count}, channels, H, W], not {found}.")
+        if self.labels.dtype != torch.int64 or self.labels.tolist() != self._expected_labels():
+            raise ValueError(
+                f"labels must be int64 and sorted, with {self.recipe.ipc} of each of the {classes} classes."
+            )
+        _check_class_names(self.class_names)
+        if not np.shape(self.mean) == np.shape(self.std) == (images.shape[1],):
+            raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
+        if not images.isfinite().all():
+            raise ValueError("images must be finite.")
+        whole_number("factor", self.factor, 1, min(images.shape[2:]))
+
+        # These checks also turn NumPy's numbers into Python's, which JSON can hold.
+        self.mean = tuple(number("mean", value) for value in self.mean)
+        self.std = tuple(number("std", value, 1e-9) for value in self.std)
+        if self.seed is not None:
+            self.seed = whole_number("seed", self.seed, 0)
+        if self.step_size is not None:
+            self.step_size = number("step_size", self.step_size, 1e-12)
+        self.inferred_groups = whole_number("inferred_groups", self.inferred_groups, 0)
+        if self.group_counts is not None:
+            self.group_counts = _checked_counts(self.group_counts, classes)
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return vars(self)

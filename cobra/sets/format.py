@@ -8,7 +8,10 @@ __all__ = []
 # %% ../../nbs/lib/sets/format.ipynb #ca7346d0
 import hashlib
 import json
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -82,9 +85,9 @@ _GREY = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
 _DATASETS: dict[str, dict[str, Any]] = {
     **{f"Colored_MNIST_{part}ground": {"class_names": colored.DIGITS, **_GREY} for part in ("fore", "back")},
     **{f"Colored_FashionMNIST_{part}ground": {"class_names": colored.GARMENTS, **_GREY} for part in ("fore", "back")},
-    "CIFAR10_S_90": cifar._CIFAR,
-    "UTKface": faces._UTKFACE,
-    "BFFHQ": faces._BFFHQ,
+    "CIFAR10_S_90": cifar.CIFAR,
+    "UTKface": faces.UTKFACE,
+    "BFFHQ": faces.BFFHQ,
 }
 _NAME = re.compile(rf"res_(DM|DC|IDC|CAFE)_({'|'.join(_DATASETS)})_(\w+?)_(\d+)ipc_(vanilla|fairdd|cobra)")
 
@@ -120,12 +123,23 @@ def read_authors(path: Path, run: int | None) -> dict[str, Any]:
     return {"images": images, "labels": labels, "recipe": recipe, **described}
 
 # %% ../../nbs/lib/sets/format.ipynb #1aa407fb
-def read_file(file: Path, run: int | None) -> dict[str, Any]:
-    """The fields in a file of either kind."""
+def _read_either(file: Path, run: int | None) -> dict[str, Any]:
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     with file.open("rb") as opened:
-        is_zip = opened.read(4) == b"PK\x03\x04"
-    if run is not None and not is_zip:
+        is_zip = opened.read(4) == b"PK\x03\x04"  # torch.save writes a zip archive
+    if is_zip:
+        return read_authors(file, run)
+    if run is not None:
         raise ValueError("it holds one set, so leave out run=.")
-    return read_authors(file, run) if is_zip else read(file)
+    return read(file)
+
+
+@contextmanager
+def loading(path: str | os.PathLike[str], run: int | None = None) -> Iterator[dict[str, Any]]:
+    """Yield the fields in our file or the authors'. Errors name the file, also those from building the set."""
+    file = Path(path).expanduser()
+    try:
+        yield _read_either(file, run)
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"Cannot load {file}: {error}") from None

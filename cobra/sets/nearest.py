@@ -15,35 +15,38 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from cobra.compute.sampling import Normalization
 from cobra.data.arrays import chunks
-from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.data.pictures import as_html, grid
+from cobra.data.readers.on_demand import Pixels
 from cobra.support.checks import whole_number
 from cobra.support.progress import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from cobra.sets.distilled import Distilled
-
 # %% ../../nbs/lib/sets/nearest.ipynb #4e81fcb1
 def _shrunk(images: Tensor, size: tuple[int, ...]) -> Tensor:
-    return images.float() if images.shape[2:] == size else F.interpolate(images.float(), size, mode="area")
+    if images.shape[2:] == size:
+        return images.float()
+    return F.interpolate(images.float(), size, mode="area")
 
 
-def _two_nearest(queries: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+def _two_nearest(queries: Tensor, images: Pixels) -> tuple[Tensor, Tensor]:
     """For each query, the distances to its two nearest `images` and their positions. Both are [queries, 2]."""
-    size, flat = queries.shape[2:], queries.flatten(1)
-    distances, positions = flat.new_empty(len(flat), 0), torch.empty(len(flat), 0, dtype=torch.int64, device="cpu")
+    size = queries.shape[2:]
+    flat = queries.flatten(1)
+    distances = flat.new_empty(len(flat), 0)
+    positions = torch.empty(len(flat), 0, dtype=torch.int64, device="cpu")
     for part in progress(list(chunks(images)), "Comparing images"):
-        found = torch.cdist(flat - 128, _shrunk(images[part], size).flatten(1) - 128)  # centred, for precision
-        numbers = torch.arange(len(images), device="cpu")[part].expand(len(flat), -1)
-        candidates = torch.cat([distances, found], 1)
+        # The best two so far compete with this chunk. Centring the levels keeps cdist precise.
+        new_distances = torch.cdist(flat - 128, _shrunk(images[part], size).flatten(1) - 128)
+        new_positions = torch.arange(len(images), device="cpu")[part].expand(len(flat), -1)
+        candidates = torch.cat([distances, new_distances], 1)
         distances, best = candidates.topk(min(2, candidates.shape[1]), largest=False)
-        positions = torch.cat([positions, numbers], 1).gather(1, best)
+        positions = torch.cat([positions, new_positions], 1).gather(1, best)
+    # cdist is inexact near 0, so the two distances are computed again.
     differences = _shrunk(images[positions.flatten()], size).view(len(flat), 2, -1) - flat[:, None]
-    return differences.square().mean(2).sqrt(), positions  # anew, since cdist is inexact near 0
+    return differences.square().mean(2).sqrt(), positions
 
 # %% ../../nbs/lib/sets/nearest.ipynb #eaf8007d
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,14 +58,15 @@ class Neighbours:
     real: Tensor
 
     def show(self, count: int = 12) -> "Figure":
-        """Draw the `count` images that most single out a real one, each above that one."""
+        """Draw the `count` images that come closest to copying a real one, each above that real image."""
         ratio = (self.table.distance / self.table.second_distance).fillna(0)
         rows = ratio.nsmallest(whole_number("count", count)).index.tolist()
         figure = grid(torch.cat([self.pictures[rows], self.real[rows] / 255]), len(rows), ["distilled", "nearest real"])
-        step = (figure.axes[0].get_xlim()[1] + 0.5) / len(rows)
+        ax = figure.axes[0]
+        step = (ax.get_xlim()[1] + 0.5) / len(rows)
         distances = [f"{distance:.0f}" for distance in self.table.distance[rows]]
-        figure.axes[0].set_xticks((np.arange(len(rows)) + 0.5) * step, distances, fontsize=8)
-        figure.axes[0].set_xlabel("distance", fontsize=8)
+        ax.set_xticks((np.arange(len(rows)) + 0.5) * step, distances, fontsize=8)
+        ax.set_xlabel("distance", fontsize=8)
         return figure
 
     def __repr__(self) -> str:
@@ -77,39 +81,30 @@ class Neighbours:
         return as_html(repr(self), self.show())
 
 # %% ../../nbs/lib/sets/nearest.ipynb #b4d12c06
-def nearest(self: "Distilled", train: GroupedImages) -> Neighbours:
-    """Find the nearest real image to each decoded one. A large distance does not make a set anonymous.
+def _tiles(stored: Tensor, factor: int) -> Tensor:
+    """The `factor` x `factor` tiles of each stored image, at their own size and in the order of decoding."""
+    height = stored.shape[2] // factor
+    width = stored.shape[3] // factor
+    tiles = stored.unfold(2, height, height).unfold(3, width, width)[:, :, :factor, :factor]
+    return tiles.permute(0, 2, 3, 1, 4, 5).flatten(0, 2)
 
-    Parameters
-    ----------
-    train : GroupedImages
-        The real images that the set was distilled from. Those of every class are searched.
 
-    Returns
-    -------
-    Neighbours
-        It prints a summary, and `show(count=12)` draws the closest pairs, real images included. Its `table` has a row
-        for each decoded image: its `class`; the position in `train` of the `nearest` image; the `distance` to it, in
-        grey levels; the `second_distance`, to the next one; the `real_distance`, from the nearest image to its own
-        neighbour; and whether the image `singles_out` that one.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> train = cobra.GroupedImages(torch.rand(80, 3, 8, 8), [0, 1] * 40, list("aabb") * 20)
-    >>> cobra.distill(train, ipc=2, factor=1, objective="random").nearest(train)
-    4 of 4 images single out one real image. Median distance to the nearest real image 0.0, ...
-    """
-    if not isinstance(train, GroupedImages) or len(train) < 2 or pixels_of(train).shape[1:] != self.images.shape[1:]:
-        shape = list(self.images.shape[1:])
-        raise ValueError(f"train must be a GroupedImages with two or more images of shape {shape}, not {train!r:.200}.")
-    stored = 255 * Normalization(self.mean, self.std).undo(self.images.detach().cpu()).clamp(0, 1)
-    height, width = (side // self.factor for side in stored.shape[2:])
-    tiles = stored.unfold(2, height, height).unfold(3, width, width)[:, :, : self.factor, : self.factor]
-    distances, positions = _two_nearest(tiles.permute(0, 2, 3, 1, 4, 5).flatten(0, 2), pixels_of(train))
-    real, (first, second) = pixels_of(train)[positions[:, 0]], distances.T.double().numpy()
-    between = _two_nearest(_shrunk(real, (height, width)), pixels_of(train))[0].amax(1).double().numpy()  # not itself
-    table = pd.DataFrame({"class": np.repeat(self.class_names, len(real) // len(self.class_names))})
-    table = table.assign(nearest=positions[:, 0].numpy(), distance=first, second_distance=second, real_distance=between)
-    table["singles_out"] = first <= np.maximum(0.8 * second, 0.5 * np.median(between)) + 0.01  # allow for rounding
-    return Neighbours(table, self.pictures(), real)
+def find_neighbours(stored: Tensor, factor: int, pictures: Tensor, class_names: list[str], real: Pixels) -> Neighbours:
+    """The nearest of `real` to each tile of `stored`. Both run from 0 to 255, and `pictures` are the tiles to show."""
+    tiles = _tiles(stored, factor)
+    distances, positions = _two_nearest(tiles, real)
+    first, second = distances.T.double().numpy()
+    nearest = real[positions[:, 0]]
+    # Of a real image's two nearest, one is the image itself, so the further one is its neighbour.
+    real_distances, _ = _two_nearest(_shrunk(nearest, tiles.shape[2:]), real)
+    between_real = real_distances.amax(1).double().numpy()
+    limit = np.maximum(0.8 * second, 0.5 * np.median(between_real)) + 0.01  # the 0.01 allows for rounding
+    columns = {
+        "class": np.repeat(class_names, len(tiles) // len(class_names)),
+        "nearest": positions[:, 0].numpy(),
+        "distance": first,
+        "second_distance": second,
+        "real_distance": between_real,
+        "singles_out": first <= limit,
+    }
+    return Neighbours(pd.DataFrame(columns), pictures, nearest)

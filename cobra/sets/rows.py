@@ -16,152 +16,22 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cobra.data.schema import Field, Schema
-from cobra.sets.format import read_file, write
+from cobra.data.schema import Field, LabelColumn, Schema
+from cobra.sets.base import DistilledSet
+from cobra.sets.format import loading
 from cobra.sets.png import as_text
 from cobra.settings.recipes import Recipe
 from cobra.support.files import atomic
 
 # %% ../../nbs/lib/sets/rows.ipynb #4837829d
-@dataclass(eq=False, repr=False)
-class _Rows:
-    vectors: Tensor
-    labels: Tensor
-    class_names: list[str]
-    schema: Schema
-    label: tuple[Field, int, dict[str, Any]]  # its column, its place, and each class's value
-    is_table: bool
-    recipe: Recipe
-    seed: int | None = None
-    group_counts: dict[str, list[int]] | None = None
-
-    def __post_init__(self) -> None:
-        shape = (len(self.class_names) * self.recipe.ipc, sum(self.schema.widths))
-        if self.vectors.shape != shape or not self.vectors.isfinite().all():
-            raise ValueError(f"vectors must be finite, and of shape {list(shape)}.")
-        if self.labels.tolist() != [row // self.recipe.ipc for row in range(shape[0])]:
-            raise ValueError(f"labels must be sorted, with {self.recipe.ipc} of each class.")
-
-    @property
-    def x(self) -> Any:
-        """The features, like the `x` that they were distilled from: a DataFrame, or float32 [N, d]."""
-        rows = self.schema.rows(self.vectors)
-        return rows if self.is_table else rows.to_numpy(np.float32, copy=True)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __repr__(self) -> str:
-        recipe, columns = self.recipe, len(self.schema.fields)
-        made = f"{recipe.backbone} + {recipe.objective}, profile {recipe.profile}, seed {self.seed}"
-        return f"<DistilledVectors: {len(self.class_names)} classes x {recipe.ipc} rows of {columns} columns; {made}>"
-
-# %% ../../nbs/lib/sets/rows.ipynb #e4d1eea0
-def to_frame(self: "DistilledVectors") -> pd.DataFrame:
-    """The rows with their labels, in the columns, types and units of the training table.
-
-    Returns
-    -------
-    DataFrame
-        Categories are real ones. Numbers lie within the real range, and have no more decimals than real ones.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").to_frame().income.tolist()
-    ['<=50K', '>50K']
-    """
-    frame, (column, place, values) = self.schema.rows(self.vectors), self.label
-    frame.insert(place, column.name, column.typed([values[self.class_names[label]] for label in self.labels.tolist()]))
-    return frame
-
-
-def to_csv(self: "DistilledVectors", path: str | os.PathLike[str]) -> None:
-    """Write `to_frame()` in UTF-8. Text that a spreadsheet would run as a formula gets a leading apostrophe.
-
-    Parameters
-    ----------
-    path : str or Path
-        The file. An existing one is replaced.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").to_csv("adult.csv")
-    """
-    frame = self.to_frame()
-    texts = {name: values.astype(object).map(_inert) for name, values in frame.items() if values.dtype.kind == "O"}
-    for name, values in texts.items():
-        frame[name] = values
-    with atomic(path) as partial:
-        frame.rename(columns=_inert).to_csv(partial, index=False)
-
-
-def _inert(value: Any) -> Any:
-    return as_text(value) if isinstance(value, str) else value
-
-# %% ../../nbs/lib/sets/rows.ipynb #3c681ebe
-def save(self: "DistilledVectors", path: str | os.PathLike[str]) -> None:
-    """Write the set, its schema and its recipe to one safetensors file, atomically.
-
-    Parameters
-    ----------
-    path : str or Path
-        The file. An existing one is replaced.
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").save("adult.safetensors")
-    >>> len(cobra.DistilledVectors.load("adult.safetensors"))
-    2
-    """
-    self.__post_init__()  # never write what `load` would refuse
-    table = {"fields": [*map(asdict, self.schema.fields)], "label": [asdict(self.label[0]), *self.label[1:]]}
-    unused = dict.fromkeys(["mean", "std", "step_size"])
-    stored = {"images": self.vectors, "table": table | {"is_table": self.is_table}}
-    write(Path(path).expanduser(), vars(self) | unused | stored)
-
-
-def load_set(path: str | os.PathLike[str], run: int | None, images: Any) -> Any:
-    """The set in a file. If it has images, the class `images` builds it."""
-    try:
-        fields = read_file(file := Path(path).expanduser(), run)
-        if "table" not in fields:
-            return images(**fields)
-        table, (label, *written) = fields["table"], fields["table"]["label"]
-        shared = {name: fields[name] for name in ("labels", "class_names", "recipe", "seed", "group_counts")}
-        shared |= {"schema": Schema([Field(**one) for one in table["fields"]]), "label": (Field(**label), *written)}
-        return DistilledVectors(fields["images"], is_table=table["is_table"], **shared)
-    except (ValueError, TypeError, KeyError) as error:
-        raise ValueError(f"Cannot load {file}: {error}") from None
-
-# %% ../../nbs/lib/sets/rows.ipynb #f8872ee0
-def load(cls: type["DistilledVectors"], path: str | os.PathLike[str]) -> "DistilledVectors":
-    """Read a set. No code in the file can run.
-
-    Parameters
-    ----------
-    path : str or Path
-        A file from `save`.
-
-    Returns
-    -------
-    DistilledVectors
-
-    Examples
-    --------
-    >>> import cobra
-    >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").save("adult.safetensors")
-    >>> cobra.DistilledVectors.load("adult.safetensors").class_names
-    ['<=50K', '>50K']
-    """
-    if not isinstance(found := load_set(path, None, dict), cls):
-        raise ValueError(f"{path} holds images. Read it with cobra.Distilled.load.")
-    return found
+def _without_formula(value: object) -> object:
+    if isinstance(value, str):
+        return as_text(value)
+    return value
 
 # %% ../../nbs/lib/sets/rows.ipynb #e56f6f0a
-class DistilledVectors(_Rows):
+@dataclass(eq=False, repr=False)
+class DistilledVectors(DistilledSet):
     """Distilled rows or embeddings, as `distill` returns them for a `GroupedVectors`.
 
     Attributes
@@ -180,10 +50,131 @@ class DistilledVectors(_Rows):
     <DistilledVectors: 2 classes x 25 rows of 12 columns; probe + cobra, profile smoke, seed 0>
     """
 
-    to_frame = to_frame
-    to_csv = to_csv
-    save = save
-    load = classmethod(load)
+    vectors: Tensor
+    labels: Tensor
+    class_names: list[str]
+    schema: Schema
+    label: LabelColumn
+    is_table: bool
+    recipe: Recipe
+    seed: int | None = None
+    group_counts: dict[str, list[int]] | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "DistilledVectors":
+        """Read a set. No code in the file can run.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file from `save`.
+
+        Returns
+        -------
+        DistilledVectors
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").save("adult.safetensors")
+        >>> cobra.DistilledVectors.load("adult.safetensors").class_names
+        ['<=50K', '>50K']
+        """
+        with loading(path) as fields:
+            if "table" in fields:
+                return vectors_from_fields(fields)
+        raise ValueError(f"{path} holds images. Read it with cobra.Distilled.load.")
+
+    @property
+    def x(self) -> pd.DataFrame | np.ndarray:
+        """The features, like the `x` that they were distilled from: a DataFrame, or float32 [N, d]."""
+        rows = self.schema.rows(self.vectors)
+        if self.is_table:
+            return rows
+        return rows.to_numpy(np.float32, copy=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows with their labels, in the columns, types and units of the training table.
+
+        Returns
+        -------
+        DataFrame
+            Every category occurs in the real table. Numbers lie within the real range, and have no more decimals
+            than real ones.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").to_frame().income.tolist()
+        ['<=50K', '>50K']
+        """
+        field, position, value_of_class = self.label
+        values = [value_of_class[self.class_names[label]] for label in self.labels.tolist()]
+        frame = self.schema.rows(self.vectors)
+        frame.insert(position, field.name, field.typed(values))
+        return frame
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_frame()` in UTF-8. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. An existing one is replaced.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.distill(cobra.load("adult")[0], ipc=1, profile="smoke").to_csv("adult.csv")
+        """
+        frame = self.to_frame()
+        for name in frame.columns:
+            if frame[name].dtype.kind == "O":  # text or categories
+                frame[name] = frame[name].astype(object).map(_without_formula)
+        with atomic(path) as partial:
+            frame.rename(columns=_without_formula).to_csv(partial, index=False)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        size = f"{len(self.class_names)} classes x {self.recipe.ipc} rows of {len(self.schema.fields)} columns"
+        return f"<DistilledVectors: {size}; {self._made_by()}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.to_frame().to_html(max_rows=10, max_cols=20)}"
+        title = html.escape(repr(self)[1:-1])
+        return f"<p>{title}</p>{self.to_frame().to_html(max_rows=10, max_cols=20)}"
+
+    def _check(self) -> None:
+        shape = (len(self.class_names) * self.recipe.ipc, sum(self.schema.widths))
+        if self.vectors.shape != shape or not self.vectors.isfinite().all():
+            raise ValueError(f"vectors must be finite, and of shape {list(shape)}.")
+        if self.labels.tolist() != self._expected_labels():
+            raise ValueError(f"labels must be sorted, with {self.recipe.ipc} of each class.")
+
+    def _stored_fields(self) -> dict[str, Any]:
+        field, position, values = self.label
+        table = {
+            "fields": [asdict(feature) for feature in self.schema.fields],
+            "label": [asdict(field), position, values],
+            "is_table": self.is_table,
+        }
+        # The format was made for images, so the vectors go by that name, and three of its entries stay empty.
+        return vars(self) | {"images": self.vectors, "table": table, "mean": None, "std": None, "step_size": None}
+
+
+def vectors_from_fields(fields: dict[str, Any]) -> DistilledVectors:
+    """The set whose file holds `fields`."""
+    table = fields["table"]
+    field, position, values = table["label"]
+    return DistilledVectors(
+        vectors=fields["images"],
+        labels=fields["labels"],
+        class_names=fields["class_names"],
+        schema=Schema([Field(**feature) for feature in table["fields"]]),
+        label=LabelColumn(Field(**field), position, values),
+        is_table=table["is_table"],
+        recipe=fields["recipe"],
+        seed=fields["seed"],
+        group_counts=fields["group_counts"],
+    )

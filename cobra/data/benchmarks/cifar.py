@@ -16,14 +16,15 @@ import torch
 from cobra.data.benchmarks.colored import Split
 from cobra.data.benchmarks.sources import MissingDataset, cached, locate
 from cobra.data.benchmarks.variations import corrupted, to_grey
-from cobra.data.grouped import GroupedImages, ranks
+from cobra.data.grouped import GroupedImages
 from cobra.data.readers.folders import image_files
 from cobra.data.readers.photos import Preparation, read_images
+from cobra.data.splits import ranks
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #5d48f757
 CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]
 _MEAN, _STD = (0.489052, 0.484511, 0.467149), (0.242780, 0.240823, 0.250983)
-_CIFAR: dict[str, Any] = {"class_names": CLASSES, "mean": _MEAN, "std": _STD}
+CIFAR: dict[str, Any] = {"class_names": CLASSES, "mean": _MEAN, "std": _STD}
 _BATCHES = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"]
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #8845fd28
@@ -120,7 +121,7 @@ def cifar10s(
         chosen = torch.from_numpy(images[altered])
         images[altered] = (to_grey(chosen) if gap is None else corrupted(chosen, gap, random)).numpy()
         pixels = torch.from_numpy(images)
-        return GroupedImages(pixels, labels, ~altered, group_names=names, name="cifar10s", note=note, **_CIFAR)
+        return GroupedImages(pixels, labels, ~altered, group_names=names, name="cifar10s", note=note, **CIFAR)
 
     first_half = np.arange(2 * len(test_labels)) < len(test_labels)
     train = build(images.copy(), labels, altered)

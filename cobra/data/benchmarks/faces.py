@@ -22,7 +22,7 @@ from cobra.data.readers.folders import image_files
 from cobra.data.readers.photos import Preparation, read_images
 
 # %% ../../../nbs/lib/data/benchmarks/faces.ipynb #71d4d60c
-_UTKFACE: dict[str, Any] = {
+UTKFACE: dict[str, Any] = {
     "class_names": ["0-19", "20-39", "40+"],
     "group_names": ["White", "Black", "Asian", "Indian"],
     "mean": (0.613587, 0.472252, 0.407031),
@@ -40,7 +40,7 @@ def _test_mask(cells: np.ndarray, folder: Path) -> np.ndarray:
     for age, race in np.ndindex(3, 4):
         members = np.flatnonzero((cells == (age, race)).all(1)).tolist()
         if len(members) <= 100:
-            cell = f"{_UTKFACE['group_names'][race]}, {_UTKFACE['class_names'][age]}"
+            cell = f"{UTKFACE['group_names'][race]}, {UTKFACE['class_names'][age]}"
             raise MissingDataset(f"{folder} is incomplete: ({cell}) has {len(members)} images and needs over 100.")
         held[chooser.sample(members, 100)] = True
     return held
@@ -54,7 +54,7 @@ def _decode(name: str, folder: Path, files: list[str], bicubic: bool) -> torch.T
 def _attributes(files: list[str], group: Sequence[str]) -> dict[str, list[str | None]]:
     fields = [os.path.basename(file).split("_") for file in files]
     columns: dict[str, list[str | None]] = {
-        "race": [_UTKFACE["group_names"][int(parts[2])] for parts in fields],
+        "race": [UTKFACE["group_names"][int(parts[2])] for parts in fields],
         "gender": [{"0": "male", "1": "female"}.get(parts[1]) for parts in fields],
     }
     if "gender" in group and None in columns["gender"]:
@@ -79,13 +79,13 @@ def utkface(root: Path, group: Sequence[str] = ("race",)) -> tuple[GroupedImages
     files = [file for file in image_files(folder, nested=False) if _age_and_race(os.path.basename(file))]
     cells = np.array([_age_and_race(os.path.basename(file)) for file in files]).reshape(-1, 2)
     held = _test_mask(cells, folder)
-    faces = GroupedImages(_decode("utkface", folder, files, False), *cells.T, name="utkface", **_UTKFACE)
+    faces = GroupedImages(_decode("utkface", folder, files, False), *cells.T, name="utkface", **UTKFACE)
     if list(group) != ["race"]:
         faces = faces.replace(groups=_attributes(files, group), group_names=None)
     return faces.subset(~held), faces.subset(held)
 
 # %% ../../../nbs/lib/data/benchmarks/faces.ipynb #20003818
-_BFFHQ: dict[str, Any] = {
+BFFHQ: dict[str, Any] = {
     "class_names": ["young", "old"],
     "group_names": ["female", "male"],
     "mean": (0.4914, 0.4822, 0.4465),
@@ -113,5 +113,5 @@ def bffhq(root: Path) -> tuple[GroupedImages, GroupedImages]:
         raise MissingDataset(f"{folder / empty[0]} holds no image. {advice}")
     files = [file for part in parts for file in part]
     cells, cut = np.array([_age_and_gender(file) for file in files]), len(files) - len(parts[2])
-    faces = GroupedImages(_decode("bffhq", folder, files, True), *cells.T, name="bffhq", **_BFFHQ)
+    faces = GroupedImages(_decode("bffhq", folder, files, True), *cells.T, name="bffhq", **BFFHQ)
     return faces.subset(slice(cut)), faces.subset(slice(cut, None))

@@ -18,8 +18,9 @@ from PIL import Image
 
 from cobra.data.benchmarks.faces import utkface_folder
 from cobra.data.benchmarks.sources import MissingDataset, locate
-from cobra.data.grouped import GroupedImages, ranks
+from cobra.data.grouped import GroupedImages
 from cobra.data.readers.folders import image_files
+from cobra.data.splits import ranks
 
 # %% ../../../nbs/lib/data/benchmarks/photo_sets.ipynb #742c9970
 def _split(files: pd.DataFrame, test: int, most: int, validation: int) -> pd.DataFrame:

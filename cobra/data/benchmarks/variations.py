@@ -12,7 +12,9 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from cobra.data.arrays import chunks
-from cobra.data.grouped import GroupedImages, ranks, seeded
+from cobra.data.base import cells_of
+from cobra.data.grouped import GroupedImages
+from cobra.data.splits import ranks, seeded
 from cobra.support.checks import number, one_of, whole_number
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #2a6cf246
@@ -97,7 +99,7 @@ def with_skew(data: GroupedImages, skew: float, seed: int = 0) -> GroupedImages:
     """
     skew = number("skew", skew, 1 / len(data.group_names), 1)
     quotas = np.concatenate([_quota(counts, skew) for counts in data.counts().to_numpy()])
-    cells = data._cells()
+    cells = cells_of(data)
     return data.subset(ranks(cells, seeded(seed).permutation(len(data))) < quotas[cells])
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #96074064

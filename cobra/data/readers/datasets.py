@@ -11,7 +11,7 @@ import os
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,11 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
 from cobra.data.arrays import stack
-from cobra.data.labels import attributes_of, column_key, with_feature_names
-from cobra.data.readers.frames import check_names, checked_where, group_columns, select, split_options
-from cobra.data.readers.photos import Preparation, Size, read_image
+from cobra.data.labels import Cleaned, Groups, LabelOptions, attributes_of, column_key, with_feature_names
+from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
+from cobra.data.readers.photos import Preparation, read_image
 from cobra.data.readers.tables import find_column, looks_like_split
 from cobra.support.progress import progress
-
-if TYPE_CHECKING:
-    from cobra.data.grouped import GroupedImages
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #46c28447
 def _described_names(dataset: Any, field: Any) -> dict[int, Any]:
@@ -167,59 +164,25 @@ def given_groups(groups: Any, count: int) -> list[Any] | dict[str, pd.Categorica
     return columns
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #108243f2
-def from_dataset(
-    cls: type["GroupedImages"],
+def read_dataset(
     dataset: Any,
-    groups: Any = None,
-    size: Size = None,
-    *,
-    image: str = "image",
-    label: str | int = "label",
-    group: str | int | Sequence[str | int] | None = None,
-    where: Mapping[Any, Any] | None = None,
-    channels: int | None = None,
-    fit: str = "crop",
-    bits: int | None = None,
-    **options: Any,
-) -> "GroupedImages":
-    """Read a torch, Hugging Face or WILDS dataset, with the names that it has for its classes and groups.
-
-    Parameters
-    ----------
-    dataset : Dataset or list
-        Its items are dicts, (image, label, group) or (image, label). It is read once.
-    groups : str, int, or a value for each image, optional
-        The field that holds the group, or the groups themselves as `GroupedImages` takes them.
-    size : int, (height, width) or None, default None
-        None keeps the size, which must then be the same for all.
-    image, label, group : str or int
-        Fields: the keys of a dict, or the names or positions of the entries of the vector that ends a tuple.
-        `group` may list several.
-    where, channels, fit, bits, **options
-        As in `from_frame`.
-
-    Returns
-    -------
-    GroupedImages
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> rows = [{"image": torch.rand(3, 8, 8), "label": 0, "gender": gender} for gender in "fmf"]
-    >>> cobra.GroupedImages.from_dataset(rows, groups="gender").group_names
-    ['f', 'm']
-    """
-    prepare, (label_options, rest) = Preparation(size, channels, fit, bits=bits), split_options(options)
+    image: str,
+    label: str | int,
+    group: str | int | Sequence[str | int] | None,
+    groups: Groups | str | int | None,
+    where: Where,
+    prepare: Preparation,
+    options: LabelOptions,
+) -> tuple[Tensor, Cleaned]:
+    """All images of `dataset`, and the rows to keep with their labels and groups."""
     check_dataset(dataset)
     if groups is not None and group is not None:
         raise ValueError("Give groups= or group=, not both.")
-    given = group_columns("group" if group is None else group) if groups is None else given_groups(groups, len(dataset))
+    if groups is not None:
+        given = given_groups(groups, len(dataset))
+    else:
+        given = group_columns("group" if group is None else group)
     check_names([image, label, *given])
-    wanted = [label, *(given if isinstance(given, list) else []), *checked_where(where)]
-    images, frame = read_fields(dataset, image, wanted, prepare)
-    cleaned = select(frame, label, given, where, label_options)
-    rest.setdefault("name", type(dataset).__name__)
-    data = cls(images, cleaned, None, **rest)
-    if isinstance(getattr(dataset, "inferred", None), Tensor) and groups is None:
-        data.inferred |= dataset.inferred[cleaned.rows]  # a guess stays a guess
-    return data
+    group_fields = given if isinstance(given, list) else []  # a dict holds the groups themselves
+    images, frame = read_fields(dataset, image, [label, *group_fields, *checked_where(where)], prepare)
+    return images, select(frame, label, given, where, options)

@@ -10,11 +10,10 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from cobra.data.labels import (
     Cleaned,
@@ -33,14 +32,15 @@ from cobra.data.labels import (
 )
 from cobra.data.readers.folders import as_path, find_images, list_folder
 from cobra.data.readers.on_demand import open_photos
-from cobra.data.readers.photos import Preparation, Size
+from cobra.data.readers.photos import Preparation
 from cobra.data.readers.tables import find_column, looks_like_split, read_split_file, read_table
 from cobra.support.checks import one_of
 
-if TYPE_CHECKING:
-    from cobra.data.grouped import GroupedImages
-
 # %% ../../../nbs/lib/data/readers/frames.ipynb #1967ea1c
+Where = Mapping[Any, object] | None  # for each column, the value or values to keep
+Roots = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None  # the folders where relative paths start
+
+
 def _title(frame: pd.DataFrame) -> str:
     return str(frame.attrs.get("cobra_file", frame.attrs.get("cobra_title", "The DataFrame")))
 
@@ -124,7 +124,7 @@ def select(frame: pd.DataFrame, label: Any, groups: Any, where: Any, options: La
     return cleaned._replace(rows=rows[cleaned.rows])
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #a44161da
-def images_of(frame: pd.DataFrame, image: Any, root: Any, prepare: Preparation) -> Tensor:
+def images_of(frame: pd.DataFrame, image: Any, root: Any, prepare: Preparation) -> Any:
     """The images of a column that holds paths, ids or images."""
     column, row_title = _column_of(frame, image), _row_title(frame)
     images = column.tolist()
@@ -175,180 +175,17 @@ def split_options(options: dict[str, Any]) -> tuple[LabelOptions, dict[str, Any]
     return label_options, {key: options[key] for key in for_constructor if key in options}
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #112a6cd6
-def from_frame(
-    cls: type["GroupedImages"],
-    frame: pd.DataFrame,
-    image: str = "path",
-    label: str = "label",
-    group: str | Sequence[str] = "group",
-    size: Size = 32,
-    *,
-    root: Any = None,
-    where: Mapping[str, Any] | None = None,
-    channels: int | None = None,
-    fit: str = "crop",
-    bits: int | None = None,
-    **options: Any,
-) -> "GroupedImages":
-    """Read the images that a DataFrame lists.
+def folder_table(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """A row with the path, label and group of each image in `folder/<class>/<group>/`."""
+    paths, labels, groups = list_folder(folder)
+    frame = pd.DataFrame({"path": paths, "label": labels, "group": groups}, dtype=object)
+    frame.attrs = {"cobra_title": str(folder), "cobra_row": "File"}
+    return frame
 
-    Parameters
-    ----------
-    frame : DataFrame
-        A row for each image.
-    image, label : str
-        Columns. That of the images holds paths, ids without an extension, or the images themselves.
-    group : str or list of str
-        The column of the groups, or one for each attribute.
-    size : int, (height, width) or None, default 32
-        None keeps the size, which must then be the same for all.
-    root : path or list of paths, optional
-        Where relative paths start; by default, the current folder.
-    where : dict of column to value or values, optional
-        Read only the rows that match, as in ``{"split": "train"}``.
-    channels : {1, 3}, optional
-        By default, 1 only if every image is grey.
-    fit : {"crop", "pad", "stretch"}
-        What to do with an image of another shape.
-    bits, **options
-        The keywords of `GroupedImages`, such as `bins`, `missing`, `drop_missing` and `infer_groups`.
 
-    Returns
-    -------
-    GroupedImages
-
-    Examples
-    --------
-    >>> import cobra, pandas as pd, PIL.Image
-    >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
-    >>> frame = pd.DataFrame({"path": ["a.png"], "kind": ["cat"], "home": ["indoor"]})
-    >>> cobra.GroupedImages.from_frame(frame, label="kind", group="home")
-    <GroupedImages images: 1 images of 3 x 32 x 32, classes: 1, groups: 1>
-    """
-    prepare, (label_options, rest) = Preparation(size, channels, fit, bits=bits), split_options(options)
-    frame = open_table(frame, image, label, group, where)
-    cleaned = select(frame, label, group_columns(group), where, label_options)
-    return cls(images_of(frame.iloc[cleaned.rows], image, root, prepare), cleaned, None, **rest)
-
-# %% ../../../nbs/lib/data/readers/frames.ipynb #e6e54c60
-def from_csv(
-    cls: type["GroupedImages"],
-    path: str | os.PathLike[str],
-    image: str = "path",
-    label: str = "label",
-    group: str | Sequence[str] = "group",
-    size: Size = 32,
-    *,
-    encoding: str | None = None,
-    split_file: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> "GroupedImages":
-    """Read the images that a CSV file lists, or a table with spaces between its columns, or JSON lines.
-
-    Parameters
-    ----------
-    path : path
-        The table. The images' paths start in its folder, unless `root` is given.
-    image, label, group, size
-        As in `from_frame`.
-    encoding : str, optional
-        Needed only for an old code page.
-    split_file : path, optional
-        A second file, with an image and its split on each row. It adds the column "split".
-    **options
-        The keywords of `from_frame`, such as `root`, `where`, `bins` and `missing`.
-
-    Returns
-    -------
-    GroupedImages
-
-    Examples
-    --------
-    >>> import cobra, pathlib, PIL.Image
-    >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
-    >>> _ = pathlib.Path("pets.csv").write_text("path,label,group\\na.png,cat,indoor\\n")
-    >>> cobra.GroupedImages.from_csv("pets.csv", size=16)
-    <GroupedImages pets: 1 images of 3 x 16 x 16, classes: 1, groups: 1>
-    """
-    frame = open_table(path, image, label, group, options.get("where"), encoding, split_file)
-    options.setdefault("name", "images" if isinstance(path, pd.DataFrame) else Path(path).stem)
-    return cls.from_frame(frame, image, label, group, size, **options)
-
-# %% ../../../nbs/lib/data/readers/frames.ipynb #39eaeb5f
-def read_splits(
-    cls: type["GroupedImages"],
-    table: pd.DataFrame | str | os.PathLike[str],
-    image: str = "path",
-    label: str = "label",
-    group: str | Sequence[str] = "group",
-    size: Size = 32,
-    *,
-    by: str = "split",
-    **options: Any,
-) -> dict[str, "GroupedImages"]:
-    """Read each split that a table marks, as a dataset of its own.
-
-    Parameters
-    ----------
-    table : DataFrame or path
-    image, label, group, size
-        As in `from_frame`.
-    by : str, default "split"
-        The column that marks the splits.
-    **options
-        The keywords of `from_csv`, such as `split_file`, `root` and `where`.
-
-    Returns
-    -------
-    dict of str to GroupedImages
-        By the split's value as text, in sorted order. Each has its own mean, std and inferred groups.
-
-    Examples
-    --------
-    >>> import cobra, pandas as pd, PIL.Image
-    >>> PIL.Image.new("RGB", (60, 40)).save("a.png")
-    >>> frame = pd.DataFrame({"path": "a.png", "label": "cat", "group": "indoor", "split": [0, 0, 2]})
-    >>> {name: len(part) for name, part in cobra.GroupedImages.read_splits(frame).items()}
-    {'0': 2, '2': 1}
-    """
-    if not isinstance(by, str | int):
-        raise ValueError(f"by must be the name of one column, not {by!r}.")
-    where = checked_where(options.pop("where", None))
-    encoding, split_file = options.pop("encoding", None), options.pop("split_file", None)
-    frame = open_table(table, image, label, group, {**where, by: ()}, encoding, split_file)
+def split_names(frame: pd.DataFrame, by: str, where: Where) -> list[str]:
+    """The sorted values of the column `by`, among the rows that match `where`."""
     splits = _spelled_column(frame, by)[_matching_rows(frame, where)]
     remedy = f"To read the other rows, list their splits in where={{{by!r}: [...]}}."
-    names = encode(splits, f"The column {by!r}", remedy=remedy)[1]
-    keywords: dict[str, Any] = {name: {"name": name, **options, "where": {**where, by: name}} for name in names}
-    return {name: cls.from_frame(frame, image, label, group, size, **keywords[name]) for name in names}
-
-# %% ../../../nbs/lib/data/readers/frames.ipynb #62b00b5d
-def from_folder(
-    cls: type["GroupedImages"], folder: str | os.PathLike[str], size: Size = 32, **options: Any
-) -> "GroupedImages":
-    """Read `folder/<class>/<group>/<image>`.
-
-    Parameters
-    ----------
-    folder : path
-    size : int, (height, width) or None, default 32
-        None keeps the size, which must then be the same for all.
-    **options
-        The keywords of `from_frame`, such as `channels` and `fit`. The columns are "label" and "group".
-
-    Returns
-    -------
-    GroupedImages
-
-    Examples
-    --------
-    >>> import cobra, os, PIL.Image
-    >>> os.makedirs("pets/cat/indoor")
-    >>> PIL.Image.new("L", (60, 40)).save("pets/cat/indoor/a.png")
-    >>> cobra.GroupedImages.from_folder("pets")
-    <GroupedImages pets: 1 images of 1 x 32 x 32, classes: 1, groups: 1>
-    """
-    frame = pd.DataFrame(dict(zip(("path", "label", "group"), list_folder(folder))), dtype=object)
-    frame.attrs = {"cobra_title": str(folder), "cobra_row": "File"}
-    options.setdefault("name", Path(folder).expanduser().resolve().name)
-    return cls.from_frame(frame, size=size, **options)
+    _, names = encode(splits, f"The column {by!r}", remedy=remedy)
+    return names
