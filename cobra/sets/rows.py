@@ -9,7 +9,6 @@ __all__ = []
 import html
 import os
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
