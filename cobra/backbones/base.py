@@ -112,7 +112,9 @@ class Part(NamedTuple):
 def _between(kind: str, a: Tensor, b: Tensor) -> Tensor:
     if kind == "cosine":
         return (1 - (a * b).sum(-1) / (a.norm(dim=-1) * b.norm(dim=-1) + 1e-6)).sum(-1)
-    return ((a - b).square() if kind == "squared" else (a - b).abs()).sum((-2, -1))
+    if kind == "squared":
+        return (a - b).square().sum((-2, -1))
+    return (a - b).abs().sum((-2, -1))
 
 
 def distance(kind: str, parts: Sequence[Part], synthetic: Tensor, target: Tensor) -> Tensor:

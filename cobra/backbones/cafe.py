@@ -22,12 +22,15 @@ def _flat(feature: Tensor) -> Tensor:
 class FeatureAlignment(MeanMatching):
     def part_weights(self, parts: int) -> list[float]:
         *hidden, pooled, embedding = self.recipe.layer_weights
-        return [*hidden[:1] * parts, *hidden, pooled + embedding][-parts:]
+        weights = [*hidden, pooled + embedding]
+        earlier_layers = [hidden[0]] * (parts - len(weights))
+        return [*earlier_layers, *weights][-parts:]
 
     def measure(self, network: nn.Module, batch: Batch) -> list[Tensor]:
         with self.runtime.autocast():
             features = [_flat(feature) for feature in layer_features(network, batch.images)]
-        batch.embeddings = features[-1].detach() if self.recipe.discrimination else None
+        if self.recipe.discrimination:
+            batch.embeddings = features[-1].detach()
         return [batch.sum_rows(feature)[:, None] for feature in features]
 
     def loss(self, real: RealMeans, synthetic: Tensor, classes: slice) -> Tensor:

@@ -8,7 +8,6 @@ __all__ = []
 # %% ../../nbs/lib/backbones/catalog.ipynb #22033965
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -35,7 +34,7 @@ _NAMED: dict[str, type[Backbone]] = {
 }
 
 # %% ../../nbs/lib/backbones/catalog.ipynb #57971ea7
-def _joined(result: Any, images: Tensor) -> Tensor:
+def _joined(result: object, images: Tensor) -> Tensor:
     """What a user's function made of `images`, as [N, d]."""
     parts = list(result) if isinstance(result, list | tuple) else [result]
     if not parts or not all(isinstance(part, Tensor) and part.shape[:1] == images.shape[:1] for part in parts):
@@ -82,9 +81,11 @@ def backbone_class(choice: BackboneChoice | None, recipe: Recipe) -> type[Backbo
 # %% ../../nbs/lib/backbones/catalog.ipynb #e1bb4fd0
 def distillation_passes(recipe: Recipe, classes: int, kind: type[Backbone] | None = None) -> float:
     """The cost of a whole distillation. A backbone of your own counts as DM, unless its class is given as `kind`."""
-    kind, synthetic = kind or _NAMED.get(recipe.backbone, DistributionMatching), classes * recipe.ipc * recipe.factor**2
-    step = classes * kind.passes(recipe)
+    kind = kind or _NAMED.get(recipe.backbone, DistributionMatching)
+    synthetic = classes * recipe.ipc * recipe.factor**2
+    pixel_step = classes * kind.passes(recipe)
     if issubclass(kind, TrajectoryMatching) and recipe.student_batch:
-        step *= min(1, recipe.student_batch / synthetic)
+        pixel_step *= min(1, recipe.student_batch / synthetic)
     epochs = recipe.warmup_epochs + (recipe.outer_steps - 1) * recipe.inner_epochs
-    return recipe.iterations * (recipe.outer_steps * step + 3 * epochs * synthetic) + teacher_passes(recipe)
+    iteration = recipe.outer_steps * pixel_step + 3 * epochs * synthetic
+    return recipe.iterations * iteration + teacher_passes(recipe)

@@ -41,7 +41,8 @@ def _weight_gradients(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tens
         padding: Any = layer.padding
         if isinstance(padding, str) or layer.padding_mode != "zeros":
             mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-            inputs, padding = F.pad(inputs, padding_of(layer), mode), 0
+            inputs = F.pad(inputs, padding_of(layer), mode)
+            padding = 0
         if rows > 1:  # side by side, as channels
             inputs, errors = (x.unflatten(0, (rows, -1)).transpose(0, 1).flatten(1, 2) for x in (inputs, errors))
         shape = (rows * len(weight), *weight.shape[1:])
@@ -51,7 +52,8 @@ def _weight_gradients(layer: nn.Conv2d | nn.Linear, inputs: Tensor, errors: Tens
 # %% ../../nbs/lib/backbones/dc.ipynb #c9d9c3b8
 def _gradients_by_row(network: nn.Module, batch: Batch, runtime: Runtime, grouped: bool) -> list[Tensor]:
     """With `grouped`, neighbouring rows of one size share a grouped convolution."""
-    differentiable, calls = batch.images.requires_grad, []
+    differentiable = batch.images.requires_grad
+    calls = []  # each layer that ran, with its input and the place of its output in autograd's graph
 
     def note(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         calls.append((layer, inputs[0].to(output.dtype), get_gradient_edge(output)))  # outlives an in-place ReLU
@@ -70,25 +72,35 @@ def _gradients_by_row(network: nn.Module, batch: Batch, runtime: Runtime, groupe
     errors = torch.autograd.grad(loss, [edge for *_, edge in calls], create_graph=differentiable)
 
     sizes = np.bincount(batch.rows).tolist()
-    runs = [list(same) for _, same in groupby(sizes)] if grouped else [[size] for size in sizes]
+    if grouped:
+        runs = [list(same) for _, same in groupby(sizes)]
+    else:
+        runs = [[size] for size in sizes]
     lengths = [sum(run) for run in runs]
     sums: dict[nn.Module, Tensor] = {}
     with torch.set_grad_enabled(differentiable):
         for (layer, inputs, _), error in zip(calls, errors):
             pairs = zip(inputs.split(lengths), error.split(lengths), runs)
             rows = torch.cat([_weight_gradients(layer, x, e, len(run)) for x, e, run in pairs]).flatten(2).float()
-            sums[layer] = sums[layer] + rows if layer in sums else rows  # a layer may run twice
+            if layer in sums:  # a layer may run twice
+                rows = sums[layer] + rows
+            sums[layer] = rows
     return list(sums.values())
 
 # %% ../../nbs/lib/backbones/dc.ipynb #00fabba1
 def _evened(batch: Batch) -> tuple[Batch, np.ndarray]:
     """`batch` with its rows padded and sorted by size, and where each row went."""
-    sizes, device = np.bincount(batch.rows), batch.images.device
-    kinds = np.ceil(np.log2(sizes.clip(8))) * (sizes > 0)
-    padded = np.array([sizes[kinds == kind].max() for kind in kinds])
-    order = np.argsort(padded, kind="stable")
-    rows, places = order.repeat(padded[order]), np.concatenate([np.arange(size) for size in padded[order]])
-    source, moved_to = send((sizes.cumsum() - sizes)[rows] + places % sizes[rows], device), np.argsort(order)
+    device = batch.images.device
+    sizes = np.bincount(batch.rows)
+    buckets = np.ceil(np.log2(sizes.clip(8))) * (sizes > 0)  # by powers of two, with one for the empty rows
+    padded_sizes = np.array([sizes[buckets == bucket].max() for bucket in buckets])
+    order = np.argsort(padded_sizes, kind="stable")
+    moved_to = np.argsort(order)
+
+    rows = order.repeat(padded_sizes[order])  # for each new image, the row that it comes from
+    places = np.concatenate([np.arange(size) for size in padded_sizes[order]])  # and its place in that row
+    starts = sizes.cumsum() - sizes
+    source = send(starts[rows] + places % sizes[rows], device)
     weights = batch.weights[source] * send(places < sizes[rows], device)
     return Batch.of(batch.images[source], batch.labels[source], weights, moved_to[rows]), moved_to
 

@@ -57,7 +57,8 @@ def _check_disk(folder: Path, groups: int, recipe: Recipe, runtime: Runtime) -> 
     with runtime.seeded(0):
         weights = len(flat_weights(runtime.new_network()))
     missing = max(1, _drawn(recipe) - len(list(folder.glob("*.safetensors"))))
-    needed, free = missing * _file_bytes(recipe, groups, weights), shutil.disk_usage(folder).free
+    needed = missing * _file_bytes(recipe, groups, weights)
+    free = shutil.disk_usage(folder).free
     if needed > free:
         raise OSError(
             errno.ENOSPC,
@@ -100,21 +101,25 @@ class Experts:
     """The experts for one dataset and recipe."""
 
     def __init__(self, real: RealImages, recipe: Recipe, runtime: Runtime) -> None:
-        self.real, self.recipe, self.runtime = real, recipe, runtime
+        self.real = real
+        self.recipe = recipe
+        self.runtime = runtime
         self.epochs = recipe.start_epochs - 1 + recipe.expert_span
-        self.folder = (
-            None if runtime.device.type == "meta" else cache_folder() / "experts" / _key(real, recipe, runtime)
-        )
+        self.folder: Path | None = None  # the meta device has no values to keep
+        if runtime.device.type != "meta":
+            self.folder = cache_folder() / "experts" / _key(real, recipe, runtime)
 
     def _train(self, expert: int) -> Tensor:
         """Snapshots at the start and after each epoch: [epochs + 1, G, d]."""
-        recipe, trajectories = self.recipe, []
+        recipe = self.recipe
+        trajectories = []
         for group in progress(range(self.real.groups), f"MTT expert {expert + 1}"):
             with self.runtime.seeded(expert):
                 network = self.runtime.new_network()
             with self.runtime.seeded(expert, group) as rng:
                 batches = _batches(self.real, group, recipe, rng)
-                batches = augmented(batches, rng) if recipe.augment else batches
+                if recipe.augment:
+                    batches = augmented(batches, rng)
                 steps = recipe.expert_steps or ceil_div(self.real.counts[:, group].sum(), recipe.expert_batch)
                 snapshots = [flat_weights(network)]
                 for _ in range(self.epochs):

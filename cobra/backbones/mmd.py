@@ -34,7 +34,8 @@ def _kernel_means(synthetic: Tensor, real: Tensor, members: Tensor) -> tuple[Ten
     overlap = precise(members @ _gaussian(real, synthetic).mean(2, keepdim=True))
     shared = torch.linalg.solve_triangular(groups, overlap, upper=False)[..., 0]
     rest = (precise(_gaussian(synthetic, synthetic).mean((1, 2))) - shared.square().sum(1)).clamp_min(1e-12).sqrt()
-    mean, groups = (x.float().to(real.device) for x in (torch.cat([shared, rest[:, None]], 1), F.pad(groups, (0, 1))))
+    mean = torch.cat([shared, rest[:, None]], 1).float().to(real.device)
+    groups = F.pad(groups, (0, 1)).float().to(real.device)
     return mean, groups * members.any(2, keepdim=True)
 
 # %% ../../nbs/lib/backbones/mmd.ipynb #d92c8172
@@ -50,7 +51,8 @@ def _ridge(embeddings: Tensor, targets: Tensor) -> Tensor:
 @torch.no_grad()
 def _sharpness(scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     """The factor on `scores` [N, C] that minimises their weighted cross-entropy, between about 0.3 and 57."""
-    factor, true = scores.new_full((), 5.0), scores.gather(1, labels[:, None])[:, 0]
+    factor = scores.new_full((), 5.0)
+    true = scores.gather(1, labels[:, None])[:, 0]  # the score of each image's own class
     for _ in range(6):
         probabilities = (factor * scores).softmax(1)
         expected = (probabilities * scores).sum(1)
@@ -62,10 +64,12 @@ def _sharpness(scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
 
 def _misclassification(synthetic: Tensor, real: Tensor, weights: Tensor) -> Tensor:
     """The cross-entropy on `real` [C, m, d], under `weights` [C, m], of a classifier fitted to `synthetic` [N, d]."""
-    classes, center = torch.arange(len(real), device=real.device), synthetic.mean(0)
+    classes = torch.arange(len(real), device=real.device)
+    center = synthetic.mean(0)
     targets = (classes.repeat_interleave(len(synthetic) // len(real))[:, None] == classes).float()
     scores = (real - center).flatten(0, 1) @ _ridge(synthetic - center, targets)
-    labels, weights = classes.repeat_interleave(real.shape[1]), weights.flatten()
+    labels = classes.repeat_interleave(real.shape[1])
+    weights = weights.flatten()
     return weights @ F.cross_entropy(_sharpness(scores, labels, weights) * scores, labels, reduction="none")
 
 # %% ../../nbs/lib/backbones/mmd.ipynb #4b51011f
@@ -82,19 +86,22 @@ class KernelMatching(DistributionMatching):
     def match(
         self, network: nn.Module, synthetic: Tensor, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> Tensor:
-        count, recipe = len(augmentations), self.recipe
+        count = len(augmentations)  # of classes
+        recipe = self.recipe
         real, members, shares = self._embedded(network, augmentations, rng)  # [C, m, d], [C, G, m], [C, G]
         weights = members.sum(1) / members.sum((1, 2))[:, None]  # [C, m]: every group of a class counts the same
         center = torch.einsum("cm,cmd->d", weights, real) / count
         spread = ((weights * (real - center).square().sum(2)).sum() / count).clamp_min(1e-6).sqrt()
-        scaled, real = (synthetic - center) / spread, (real - center) / spread
+        scaled = (synthetic - center) / spread
+        real = (real - center) / spread
 
         mean, groups = _kernel_means(scaled.unflatten(0, (count, -1)), real, members)
         to_target = partial(distance, "squared", [Part(1, mean.shape[1])], mean)
         loss = self.total(self.objective(GroupStatistics(shares, recipe, lambda: groups), to_target), count)
         if recipe.discrimination:
             loss = loss + recipe.discrimination * _misclassification(scaled, real, weights)
-        loss = loss / (count if recipe.over_classes == "mean" else 1)
+        if recipe.over_classes == "mean":
+            loss = loss / count
         loss.backward()
         return loss.detach()
 
@@ -102,15 +109,23 @@ class KernelMatching(DistributionMatching):
         self, network: nn.Module, augmentations: list[Augmentation], rng: np.random.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Real embeddings, padded to one length; the weights that average each group; and the groups' shares."""
-        runtime, embeddings, drawn, shares = self.runtime, [], [], []
-        for classes in self.blocks(0) if runtime.batched else [slice(y, y + 1) for y in range(len(augmentations))]:
+        runtime = self.runtime
+        if runtime.batched:
+            blocks = self.blocks(0)
+        else:
+            blocks = [slice(label, label + 1) for label in range(len(augmentations))]
+        embeddings = []
+        drawn = []
+        shares = []
+        for classes in blocks:
             batch = self.draw_real(classes, augmentations, rng)
             with runtime.autocast():
                 embeddings += [self.features(network, x).float() for x in batch.images.split(runtime.chunk)]
             drawn.append(batch.sizes)
             shares.append(batch.shares)
         sizes = np.concatenate(drawn)[..., None]  # [C, G, 1]
-        totals, ends = sizes.sum(1), sizes.cumsum(1)
+        totals = sizes.sum(1)
+        ends = sizes.cumsum(1)  # of each group, within its class
         places = np.arange(totals.max())
         members = ((ends - sizes <= places) & (places < ends)) / sizes.clip(1)
         rows = totals.cumsum(0) - totals + places % totals  # a short class repeats itself, with no weight

@@ -32,10 +32,14 @@ class _Unroll(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, images: Tensor, step_size: Tensor, start: Tensor, steps: list[list[_Loss]]) -> Tensor:
-        ctx.images, ctx.step_size, ctx.steps, ctx.visited = images.detach(), step_size.detach(), steps, []
+        ctx.images = images.detach()
+        ctx.step_size = step_size.detach()
+        ctx.steps = steps
+        ctx.visited = []  # the weights before each step
         weights = start
         for step in steps:
-            ctx.visited.append(here := weights.detach().requires_grad_())
+            here = weights.detach().requires_grad_()
+            ctx.visited.append(here)
             for loss in step:
                 with torch.enable_grad():
                     (gradient,) = torch.autograd.grad(loss(here, ctx.images), here)
@@ -45,7 +49,8 @@ class _Unroll(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, arriving: Tensor) -> tuple[Tensor | None, ...]:
         images = ctx.images.requires_grad_()
-        for_images, for_step_size = torch.zeros_like(images), torch.zeros_like(ctx.step_size)
+        for_images = torch.zeros_like(images)
+        for_step_size = torch.zeros_like(ctx.step_size)
         for step, here in zip(reversed(ctx.steps), reversed(ctx.visited)):
             v = arriving
             for loss in step:
@@ -60,19 +65,26 @@ class _Unroll(torch.autograd.Function):
 # %% ../../nbs/lib/backbones/mtt.ipynb #48583b24
 def _laid_out_as(weight: Tensor, values: Tensor) -> Tensor:
     shaped = values.view(weight.shape)
-    return shaped if shaped.stride() == weight.stride() else torch.empty_like(weight).copy_(shaped)
+    if shaped.stride() == weight.stride():
+        return shaped
+    return torch.empty_like(weight).copy_(shaped)
 
 
 def _student_step(backbone: Backbone, network: nn.Module, count: int, rng: np.random.Generator) -> list[_Loss]:
     """One step on a batch of the `count` synthetic images, as a loss for each chunk."""
-    recipe, runtime, named = backbone.recipe, backbone.runtime, dict(network.named_parameters())
+    recipe = backbone.recipe
+    runtime = backbone.runtime
+    named = dict(network.named_parameters())
     batch = rng.permutation(count)[: recipe.student_batch]
     augment = draw_augmentation(rng, images=len(batch)) if recipe.augment else UNCHANGED
 
     def loss(rows: Tensor, first: int, flat: Tensor, images: Tensor) -> Tensor:
         values = flat.split([weight.numel() for weight in named.values()])
-        values = [value if weight.requires_grad else value.detach() for weight, value in zip(named.values(), values)]
-        weights = {name: _laid_out_as(weight, value) for (name, weight), value in zip(named.items(), values)}
+        weights = {}
+        for (name, weight), value in zip(named.items(), values):
+            if not weight.requires_grad:
+                value = value.detach()
+            weights[name] = _laid_out_as(weight, value)
         views = augment.part(first, len(rows))(images[rows])  # not under autocast, which would blur a sampling grid
         with runtime.autocast():
             logits = torch.func.functional_call(network, weights, (views,))
@@ -120,12 +132,16 @@ class TrajectoryMatching(Backbone):
         ]
 
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        recipe, images = self.recipe, images.detach().requires_grad_()
-        segment = self.experts.segment(int(rng.integers(recipe.experts)), int(rng.integers(recipe.start_epochs)))
+        recipe = self.recipe
+        images = images.detach().requires_grad_()
+        expert = int(rng.integers(recipe.experts))
+        epoch = int(rng.integers(recipe.start_epochs))
+        segment = self.experts.segment(expert, epoch)  # [G, 2 d]: each group's start, and then its end
         steps = [_student_step(self, network.eval(), len(images), rng) for _ in range(recipe.student_steps)]
         parts = [Part(1, segment.shape[1] // 2)]
 
         def miss(target: Tensor) -> Tensor:
+            """How far from the end of `target` the student lands, relative to its start."""
             if target.ndim > 1:
                 return torch.stack([miss(row) for row in target])
             start, end = target.chunk(2)

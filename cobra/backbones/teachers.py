@@ -17,7 +17,8 @@ from cobra.support.progress import progress
 
 Weights = dict[str, Tensor]
 
-_BATCH, _RATE = 100, 0.02
+_BATCH = 100
+_RATE = 0.02
 
 # %% ../../nbs/lib/backbones/teachers.ipynb #264d608c
 def _batches(real: RealItems, by_group: bool, rng: np.random.Generator) -> Batches:
@@ -30,10 +31,13 @@ def _batches(real: RealItems, by_group: bool, rng: np.random.Generator) -> Batch
 
 
 def train_teacher(real: RealItems, recipe: Recipe, runtime: Runtime, rng: np.random.Generator) -> Weights:
-    network, batches = runtime.new_network(), _batches(real, recipe.sampling == "group", rng)
+    network = runtime.new_network()
+    batches = _batches(real, recipe.sampling == "group", rng)
+    if recipe.augment:
+        batches = augmented(batches, rng)
     rates = progress(learning_rates("linear", _RATE, recipe.teacher_steps), "teacher")
     if any(weight.requires_grad for weight in network.parameters()):
-        fit(network, augmented(batches, rng) if recipe.augment else batches, rates, runtime, muon=True)
+        fit(network, batches, rates, runtime, muon=True)
     return network.state_dict()
 
 

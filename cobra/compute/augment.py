@@ -19,7 +19,10 @@ from cobra.compute.runtime import send
 
 # %% ../../nbs/lib/compute/augment.ipynb #672ad312
 def _beside(x: Tensor, values: Tensor) -> Tensor:
-    return values if values.device == x.device else send(values.contiguous().numpy(), x.device)
+    """`values` on the device of `x`."""
+    if values.device == x.device:
+        return values
+    return send(values.contiguous().numpy(), x.device)
 
 
 def color(x: Tensor, draws: Tensor) -> Tensor:
@@ -49,10 +52,18 @@ def _warp(x: Tensor, *matrix: Tensor, mode: str = "bilinear") -> Tensor:
     return F.grid_sample(x, points.expand(len(x), -1, -1, -1), mode, align_corners=False)
 
 
+def _shift(draws: Tensor, side: int) -> Tensor:
+    """A whole number of pixels, in the units of a sampling grid."""
+    reach = round(side / 8)
+    pixels = (draws * (2 * reach + 1)).floor() - reach
+    return pixels * 2 / side
+
+
 def crop(x: Tensor, draws: Tensor) -> Tensor:
-    reach = [round(side / 8) for side in x.shape[2:]]
-    down, right = (((draw * (2 * k + 1)).floor() - k) * 2 / side for draw, k, side in zip(draws.T, reach, x.shape[2:]))
-    one, zero = torch.ones_like(down), torch.zeros_like(down)
+    down = _shift(draws[:, 0], x.shape[2])
+    right = _shift(draws[:, 1], x.shape[3])
+    one = torch.ones_like(down)
+    zero = torch.zeros_like(down)
     return _warp(x, one, zero, right, zero, one, down, mode="nearest")
 
 
@@ -63,8 +74,11 @@ def scale(x: Tensor, draws: Tensor) -> Tensor:
 
 
 def rotate(x: Tensor, draws: Tensor) -> Tensor:
-    angle, aspect = (2 * draws[:, 0] - 1) * math.radians(15), x.shape[2] / x.shape[3]
-    cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
+    angle = (2 * draws[:, 0] - 1) * math.radians(15)
+    aspect = x.shape[2] / x.shape[3]
+    cos = angle.cos()
+    sin = angle.sin()
+    zero = torch.zeros_like(angle)
     return _warp(x, cos, -sin * aspect, zero, sin / aspect, cos, zero)
 
 # %% ../../nbs/lib/compute/augment.ipynb #8616e1ee
@@ -95,12 +109,14 @@ def draw_augmentation(rng: np.random.Generator, device: torch.device | None = No
     return Augmentation(operation, torch.from_numpy(rng.random((images, 3), dtype=np.float32)))
 
 # %% ../../nbs/lib/compute/augment.ipynb #f5f51c55
-_CROP, _NOISE = 0.6, 0.4  # the least share of a side that is kept, and the largest deviation
+_CROP = 0.6  # the least share of a side that is kept
+_NOISE = 0.4  # the largest deviation
 
 
 def photo_views(images: Tensor, rng: np.random.Generator) -> Tensor:
     side, right, down, mirror, noise = torch.from_numpy(rng.random((5, len(images)), dtype=np.float32))
-    side, zero = 1 - (1 - _CROP) * side, torch.zeros_like(side)
+    side = 1 - (1 - _CROP) * side
+    zero = torch.zeros_like(side)
     across = torch.where(mirror < 0.5, -side, side)
     cropped = _warp(images, across, zero, (1 - side) * (2 * right - 1), zero, side, (1 - side) * (2 * down - 1))
     grain = send(rng.standard_normal(images.shape, dtype=np.float32), images.device)
@@ -115,9 +131,11 @@ def augment_classes(augmentations: Sequence[Augmentation], images: Tensor, sizes
     if not batched or any(augment.operation not in OPERATIONS for augment in augmentations):
         return torch.cat([augment(x) for augment, x in zip(augmentations, classes)])
     for operation in OPERATIONS:
-        if chosen := [label for label, augment in enumerate(augmentations) if augment.operation is operation]:
-            draws = torch.cat([augmentations[label].draws.expand(sizes[label], -1) for label in chosen])
-            together = operation(torch.cat([classes[label] for label in chosen]), draws)
-            for label, x in zip(chosen, together.split([sizes[label] for label in chosen])):
-                classes[label] = x
+        chosen = [label for label, augment in enumerate(augmentations) if augment.operation is operation]
+        if not chosen:
+            continue
+        draws = torch.cat([augmentations[label].draws.expand(sizes[label], -1) for label in chosen])
+        together = operation(torch.cat([classes[label] for label in chosen]), draws)
+        for label, x in zip(chosen, together.split([sizes[label] for label in chosen])):
+            classes[label] = x
     return torch.cat(classes)

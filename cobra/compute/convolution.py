@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/compute/convolution.ipynb #34fab1a7
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -35,11 +36,13 @@ class _Convolve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, errors: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (x, kernels), (for_x, for_kernels) = ctx.saved_tensors, ctx.needs_input_grad
-        return (
-            _Convolve.apply(errors, _mirrored(kernels)) if for_x else None,
-            KernelGradient.apply(x, errors) if for_kernels else None,
-        )
+        x, kernels = ctx.saved_tensors
+        for_x = for_kernels = None
+        if ctx.needs_input_grad[0]:
+            for_x = _Convolve.apply(errors, _mirrored(kernels))
+        if ctx.needs_input_grad[1]:
+            for_kernels = KernelGradient.apply(x, errors)
+        return for_x, for_kernels
 
 # %% ../../nbs/lib/compute/convolution.ipynb #0a49cdf6
 class KernelGradient(torch.autograd.Function):
@@ -53,11 +56,13 @@ class KernelGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, arriving: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (x, errors), (for_x, for_errors) = ctx.saved_tensors, ctx.needs_input_grad
-        return (
-            _Convolve.apply(errors, _mirrored(arriving)) if for_x else None,
-            _Convolve.apply(x, arriving) if for_errors else None,
-        )
+        x, errors = ctx.saved_tensors
+        for_x = for_errors = None
+        if ctx.needs_input_grad[0]:
+            for_x = _Convolve.apply(errors, _mirrored(arriving))
+        if ctx.needs_input_grad[1]:
+            for_errors = _Convolve.apply(x, arriving)
+        return for_x, for_errors
 
 # %% ../../nbs/lib/compute/convolution.ipynb #b08fc266
 _TILES = [
@@ -72,15 +77,17 @@ _KERNELS = [[n / 24 for n in row] for row in [(6, 0, 0), (-4, -4, -4), (-4, 4, -
 _RESULTS = [[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]]
 
 
-def _transformed(rows: list[list[Any]], squares: Tensor) -> Tensor:
+def _transformed(rows: Sequence[Sequence[float]], squares: Tensor) -> Tensor:
     """M s Mᵀ for many small squares s, whose two axes come first in `squares`."""
-    matrix, side = squares.new_tensor(rows), len(rows[0])
+    matrix = squares.new_tensor(rows)
+    side = len(rows[0])
     return matrix @ (matrix @ squares.reshape(side, -1)).view(len(rows), side, -1)
 
 # %% ../../nbs/lib/compute/convolution.ipynb #b75bf659
 def winograd(x: Tensor, kernels: Tensor) -> Tensor:
     """`F.conv2d(x, kernels, padding=1)`, for 3 x 3 kernels and sides that divide by 4."""
-    (n, channels, height, width), outputs = x.shape, len(kernels)
+    n, channels, height, width = x.shape
+    outputs = len(kernels)
     pixels = F.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1, 1, 1)).reshape(-1, channels)
     places = torch.arange(len(pixels), device=x.device).view(n, height + 2, width + 2)
     places = places.unfold(1, 6, 4).unfold(2, 6, 4).permute(3, 4, 0, 1, 2)  # [6, 6, N, H/4, W/4]

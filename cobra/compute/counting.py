@@ -65,7 +65,9 @@ def count_operations(work: Callable[[], object], device: str | torch.device) -> 
     >>> count_operations(lambda: torch.ones(3).sum().item(), "cpu")
     Counts(launches=2, host_reads=1)
     """
-    kind, launches, host_reads = torch.device(device).type, 0, 0
+    kind = torch.device(device).type
+    launches = 0
+    host_reads = 0
 
     def see(operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         nonlocal launches, host_reads

@@ -15,7 +15,8 @@ def decode(stored: Tensor, factor: int) -> Tensor:
     if factor == 1:
         return stored
     n, channels, height, width = stored.shape
-    h, w = height // factor, width // factor
+    h = height // factor  # of a tile
+    w = width // factor
     tiles = stored[..., : h * factor, : w * factor].reshape(n, channels, factor, h, factor, w)
     tiles = tiles.permute(0, 2, 4, 1, 3, 5).reshape(-1, channels, h, w)
     return F.interpolate(tiles, (height, width), mode="bilinear", align_corners=True)
@@ -26,7 +27,8 @@ def encode(images: Tensor, factor: int) -> Tensor:
     if factor == 1:
         return images
     _, channels, height, width = images.shape
-    h, w = height // factor, width // factor
+    h = height // factor  # of a tile
+    w = width // factor
     tiles = F.interpolate(images, (h, w), mode="area").reshape(-1, factor, factor, channels, h, w)
     stored = tiles.permute(0, 3, 1, 4, 2, 5).reshape(-1, channels, h * factor, w * factor)
     return F.pad(stored, (0, width - w * factor, 0, height - h * factor))

@@ -54,7 +54,8 @@ def _has_kernels(capability: tuple[int, int], built_for: list[str]) -> bool:
 
 def check_kernels(device: torch.device) -> None:
     """Raise if this build of PyTorch has no code for the card."""
-    capability, built_for = torch.cuda.get_device_capability(device), torch.cuda.get_arch_list()
+    capability = torch.cuda.get_device_capability(device)
+    built_for = torch.cuda.get_arch_list()
     if torch.version.hip or not built_for or _has_kernels(capability, built_for):
         return
     build = "for CUDA 12.6, which still serves older cards," if capability < (7, 5) else "for a newer CUDA"

@@ -33,7 +33,8 @@ def compile_whole(function: Callable[..., Any], options: dict[str, Any]) -> Call
     """`function` compiled as one graph, which a change of threads or of autocast does not compile anew."""
     # The compiler loads this module, which warns on a machine that has CUDA's tools and no GPU.
     logger = logging.getLogger("torch.utils.cpp_extension")
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     private("torch.utils.cpp_extension")
     logger.disabled = was_disabled
 
@@ -55,8 +56,10 @@ def padding_of(layer: nn.Conv2d) -> list[int]:
     """What `layer` adds to the left, right, top and bottom of its input, as `F.pad` takes it."""
     if layer.padding == "same":
         totals = [dilation * (size - 1) for dilation, size in zip(layer.dilation, layer.kernel_size)]
+    elif isinstance(layer.padding, str):  # "valid"
+        totals = [0, 0]
     else:
-        totals = [0, 0] if isinstance(layer.padding, str) else [2 * side for side in layer.padding]
+        totals = [2 * side for side in layer.padding]
     return [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
 
 # %% ../../nbs/lib/compute/internals.ipynb #ac13a17f

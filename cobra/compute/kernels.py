@@ -50,9 +50,13 @@ def _unpool(x: Tensor, g: Tensor, b: Tensor, m: Tensor, r: Tensor, dy: Tensor) -
 
 def _backward(x: Tensor, g: Tensor, b: Tensor, m: Tensor, r: Tensor, dy: Tensor) -> tuple[Tensor, ...]:
     u, _, e = _unpool(x, g, b, m, r, dy)
-    e_, eu, positions = _mean(e), _mean(e * u), x[0, ..., 0].numel()
-    dx = g * r * (e - e_ - u * eu)
-    return dx.to(x.dtype), eu.flatten(0, 4).sum(0) * positions, e_.flatten(0, 4).sum(0) * positions
+    mean_e = _mean(e)
+    mean_eu = _mean(e * u)
+    positions = x[0, ..., 0].numel()
+    dx = g * r * (e - mean_e - u * mean_eu)
+    dg = mean_eu.flatten(0, 4).sum(0) * positions
+    db = mean_e.flatten(0, 4).sum(0) * positions
+    return dx.to(x.dtype), dg, db
 
 # %% ../../nbs/lib/compute/kernels.ipynb #9541e217
 def _double_backward(
@@ -60,9 +64,15 @@ def _double_backward(
 ) -> tuple[Tensor, ...]:
     u, is_open, e = _unpool(x, g, b, m, r, dy)
     a = a.float()
-    e_, eu, a_, au, ae = _mean(e), _mean(e * u), _mean(a), _mean(a * u), _mean(a * e)
-    pe, pa, k = e - e_ - u * eu, a - a_ - u * au, ae - a_ * e_ - au * eu
-    dx = r * p * pe - g * r * r * (k * u + eu * pa + au * pe)
+    mean_e = _mean(e)
+    mean_eu = _mean(e * u)
+    mean_a = _mean(a)
+    mean_au = _mean(a * u)
+    mean_ae = _mean(a * e)
+    pe = e - mean_e - u * mean_eu  # P(e)
+    pa = a - mean_a - u * mean_au  # P(a)
+    k = mean_ae - mean_a * mean_e - mean_au * mean_eu
+    dx = r * p * pe - g * r * r * (k * u + mean_eu * pa + mean_au * pe)
     dg = (r * k).flatten(0, 4).sum(0) * x[0, ..., 0].numel()
     return dx.to(x.dtype), dg, _pool(torch.where(is_open, g * r * pa + p * u + q, 0)).to(dy.dtype)
 
@@ -173,7 +183,8 @@ class NormReluPool(InstanceNorm):
 
     def forward(self, x: Tensor, window: int = 2) -> Tensor:
         n, channels, height, width = x.shape
-        if not self.fused or height % window or width % window or min(height, width) < 2 * window:
+        fits_kernel = height % window == width % window == 0 and min(height, width) >= 2 * window
+        if not (self.fused and fits_kernel):
             x = super().forward(x).relu_()
             return F.avg_pool2d(x, window) if window > 1 else x
         windows = x.permute(0, 2, 3, 1).reshape(n, height // window, window, width // window, window, channels)

@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/lib/compute/networks.ipynb #de77f718
 import inspect
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import deepcopy
@@ -63,7 +64,8 @@ def alexnet(channels: int, classes: int, size: Size, width: int = 128) -> nn.Mod
     for kernel, full, pool in ((5, 128, True), (5, 192, True), (3, 256, False), (3, 192, False), (3, 192, True)):
         out = max(1, full * width // 128)
         layers += [nn.Conv2d(channels, out, kernel, padding=kernel // 2), nn.ReLU()]
-        layers += [nn.MaxPool2d(2)] if pool else []
+        if pool:
+            layers.append(nn.MaxPool2d(2))
         channels = out
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * _cells_left("alexnet", size, 8), classes))
 
@@ -96,7 +98,7 @@ class _Residual(nn.Module):
 
 def resnet18(channels: int, classes: int, size: Size, width: int = 128) -> nn.Module:
     _cells_left("resnet18", size, 25)  # the least that three strides leave 4 x 4 of
-    cells = (-(-size[0] // 8) // 4) * (-(-size[1] // 8) // 4)
+    cells = math.prod(math.ceil(side / 8) // 4 for side in size)  # after three strides and the last pool
     widths = [max(1, full * width // 128) for full in (64, 64, 128, 256, 512)]
     layers = [_conv_norm(channels, widths[0]), nn.ReLU()]
     for (before, after), stride in zip(pairwise(widths), (1, 2, 2, 2)):
@@ -153,7 +155,9 @@ def unshared(network: Network, channels: int, classes: int, size: Size) -> Netwo
     if not callable(network):
         return network
     first, second = (build(network, channels, classes, size) for _ in range(2))
-    return (lambda: deepcopy(build(network, channels, classes, size))) if parts(first) & parts(second) else network
+    if parts(first).isdisjoint(parts(second)):
+        return network
+    return lambda: deepcopy(build(network, channels, classes, size))
 
 # %% ../../nbs/lib/compute/networks.ipynb #5a951651
 def frozen_layers(network: nn.Module) -> list[nn.Module]:
@@ -173,7 +177,7 @@ def frozen_names(network: nn.Module) -> frozenset[str]:
     return frozenset(name for name, tensor in network.state_dict(keep_vars=True).items() if id(tensor) in ids)
 
 # %% ../../nbs/lib/compute/networks.ipynb #8844b101
-def _listen(network: nn.Module, x: Tensor) -> list[Tensor]:
+def _features_by_hooks(network: nn.Module, x: Tensor) -> list[Tensor]:
     maps: list[Tensor] = []
     embeddings: list[Tensor] = []
     with ExitStack() as hooks:
@@ -191,10 +195,14 @@ def _listen(network: nn.Module, x: Tensor) -> list[Tensor]:
 def embed(network: nn.Module, x: Tensor) -> Tensor:
     """The embedding of each image, [N, d]."""
     method = getattr(network, "embed", None)
-    return method(x).flatten(1) if inspect.ismethod(method) else _listen(network, x)[-1]
+    if inspect.ismethod(method):
+        return method(x).flatten(1)
+    return _features_by_hooks(network, x)[-1]
 
 
 def layer_features(network: nn.Module, x: Tensor) -> list[Tensor]:
     """The hidden layers in order, and last the embedding."""
     method = getattr(network, "layer_features", None)
-    return method(x) if inspect.ismethod(method) else _listen(network, x)
+    if inspect.ismethod(method):
+        return method(x)
+    return _features_by_hooks(network, x)

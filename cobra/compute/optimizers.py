@@ -68,13 +68,14 @@ class Sgd(Optimizer):
 
     @torch.no_grad()
     def update(self) -> None:
-        (group,), keeps = self.param_groups, self.options["momentum"] > 0
+        (group,) = self.param_groups
         weights = [weight for weight in group["params"] if weight.grad is not None]
-        velocities = [self.state[weight].get("momentum_buffer") if keeps else None for weight in weights]
         gradients = [weight.grad for weight in weights]
+        velocities = [self.state[weight].get("momentum_buffer") for weight in weights]  # `sgd` fills in any None
         sgd(weights, gradients, velocities, lr=group["lr"], dampening=0, nesterov=False, maximize=False, **self.options)
-        for weight, velocity in zip(weights if keeps else [], velocities):
-            self.state[weight]["momentum_buffer"] = velocity
+        if self.options["momentum"] > 0:
+            for weight, velocity in zip(weights, velocities):
+                self.state[weight]["momentum_buffer"] = velocity
 
 
 def muon_for(weights: list[nn.Parameter], dtype: torch.dtype) -> list[Optimizer]:
@@ -113,9 +114,8 @@ def pixel_optimizer(learned: list[tuple[Tensor, float]], recipe: Recipe) -> Opti
     fused = learned[0][0].is_cuda or None  # a step is then a single launch
     if recipe.optimizer == "sgd":
         return SGD(groups, recipe.lr, recipe.momentum, fused=fused)
-    return (Adam if recipe.optimizer == "adam" else PyramidAdam)(
-        groups, recipe.lr, (recipe.momentum, 0.99), fused=fused
-    )
+    adam = PyramidAdam if recipe.optimizer == "pyramid" else Adam
+    return adam(groups, recipe.lr, (recipe.momentum, 0.99), fused=fused)
 
 # %% ../../nbs/lib/compute/optimizers.ipynb #f52898e7
 @cache

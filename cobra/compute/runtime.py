@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ def pick_device(device: Device = None) -> torch.device:
     name = "auto" if device is None else str(device)
     if name in ("cpu", "meta"):
         return torch.device(name)
-    cards, apple = gpus.cuda_devices(), ["mps"] if torch.backends.mps.is_available() else []
+    cards = gpus.cuda_devices()
     if name == "auto" and not cards:
         if gpus.has_idle_card():
             say_once(f"running on the CPU. {gpus.why_no_cuda()}")
@@ -61,9 +61,12 @@ def pick_device(device: Device = None) -> torch.device:
     if name in cards:
         gpus.check_kernels(torch.device(name))
         return torch.device(name)
-    if name in ("mps", "mps:0") and apple:
-        return torch.device("mps")
-    problem = f"No device {name!r} here. Accepted: {', '.join(['auto', 'cpu', *cards, *apple])}."
+    accepted = ["auto", "cpu", *cards]
+    if torch.backends.mps.is_available():
+        if name in ("mps", "mps:0"):
+            return torch.device("mps")
+        accepted.append("mps")
+    problem = f"No device {name!r} here. Accepted: {', '.join(accepted)}."
     if name.startswith("cuda") and not cards:
         problem += f" {gpus.why_no_cuda()}"
     raise ValueError(problem)
@@ -119,11 +122,13 @@ def hardware(device: Device = None, threads: int | None = None) -> str:
     chosen = pick_device(device)
     if chosen.type == "cuda":
         return torch.cuda.get_device_name(chosen)
-    name, count = cpu_features()["cpu_name"], threads or torch.get_num_threads()
+    name = cpu_features()["cpu_name"]
     if chosen.type == "mps":
         return f"{name}, mps"
+    count = threads or torch.get_num_threads()
     using = "1 thread" if count == 1 else f"{count} threads"
-    return f"{name}, {using}, {'with' if has_bf16(chosen) else 'no'} bf16"
+    bf16 = "with bf16" if has_bf16(chosen) else "no bf16"
+    return f"{name}, {using}, {bf16}"
 
 # %% ../../nbs/lib/compute/runtime.ipynb #44273249
 def precision_of(precision: str, device: Device = None) -> str:
@@ -174,7 +179,11 @@ def arithmetic_of(precision: str, device: torch.device) -> str:
 # %% ../../nbs/lib/compute/runtime.ipynb #14a93ea9
 _CPU_CHUNK_BYTES = 7 << 20  # for each of up to four threads
 _ENCODER_CHUNK = 16  # images in a pass through a pretrained encoder
-ITERATION_STREAM, EVALUATION_STREAM, TEACHER_STREAM = 1, 2, 3  # keys for `Runtime.seeded`, after the seed
+
+# Keys for `Runtime.seeded`, which follow the seed.
+ITERATION_STREAM = 1
+EVALUATION_STREAM = 2
+TEACHER_STREAM = 3
 
 
 def _images_that_fit(device: torch.device, image_bytes: int) -> int:
@@ -256,7 +265,7 @@ class Runtime:
         lay_out(network, self.fused, channels_last=self.fused or self.network == "alexnet")
         return network.to(self.device, torch.float32)
 
-    def autocast(self) -> AbstractContextManager[Any]:
+    def autocast(self) -> AbstractContextManager[object]:
         if self.dtype == torch.float32:
             return nullcontext()
         return torch.autocast(self.device.type, self.dtype, cache_enabled=False)  # a cache would outlive weight updates
@@ -317,5 +326,9 @@ def runtime_without_network(recipe: Recipe, device: Device) -> Runtime:
 # %% ../../nbs/lib/compute/runtime.ipynb #6a5fad96
 def send(array: np.ndarray, device: torch.device) -> Tensor:
     """`array` as a tensor on `device`, with floats as fp32."""
-    tensor = torch.from_numpy(array.astype(np.float32) if array.dtype.kind == "f" else array)
-    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+    if array.dtype.kind == "f":
+        array = array.astype(np.float32)
+    tensor = torch.from_numpy(array)
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)

@@ -42,7 +42,9 @@ def shuffled(
     while True:
         for rows in send(rng.permutation(len(images)), images.device).split(size):
             batch = images.index_select(0, rows)
-            yield prepare(batch) if prepare else batch, labels.index_select(0, rows)
+            if prepare:
+                batch = prepare(batch)
+            yield batch, labels.index_select(0, rows)
 
 
 def augmented(batches: Batches, rng: np.random.Generator) -> Batches:
@@ -51,8 +53,9 @@ def augmented(batches: Batches, rng: np.random.Generator) -> Batches:
 
 # %% ../../nbs/lib/compute/training.ipynb #01d99196
 def noisy(batches: Batches, deviation: float, rng: np.random.Generator) -> Batches:
-    for images, labels in batches:  # from `rng`, which a resumed training replays
-        yield images + deviation * send(rng.standard_normal(images.shape, np.float32), images.device), labels
+    for images, labels in batches:
+        noise = rng.standard_normal(images.shape, np.float32)  # from `rng`, which a resumed training replays
+        yield images + deviation * send(noise, images.device), labels
 
 # %% ../../nbs/lib/compute/training.ipynb #1b9b99dd
 def learning_rates(schedule: str, lr: float, epochs: int, steps_per_epoch: int = 1) -> list[float]:
@@ -64,7 +67,8 @@ def learning_rates(schedule: str, lr: float, epochs: int, steps_per_epoch: int =
     if schedule == "halving":  # CAFE's: at 1200, 1600 and 1800 of 2000
         return [lr / 2 ** sum(10 * step >= tenths * steps for tenths in (6, 8, 9)) for step in range(steps)]
     if schedule == "step":  # the authors' evaluation
-        return [lr if step // steps_per_epoch < epochs // 2 + 2 else lr / 10 for step in range(steps)]
+        drop = (epochs // 2 + 2) * steps_per_epoch
+        return [lr if step < drop else lr / 10 for step in range(steps)]
     return [lr] * steps
 
 # %% ../../nbs/lib/compute/training.ipynb #a2f1556b
@@ -115,8 +119,10 @@ class Trainer:
         for optimizer in self.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = rate * group["scale"]
-            update = optimizer.update if isinstance(optimizer, Sgd) else optimizer.step
-            update()
+            if isinstance(optimizer, Sgd):
+                optimizer.update()
+            else:
+                optimizer.step()
 
     def gradients(self, images: Tensor, labels: Tensor) -> list[Tensor | None]:
         """The gradient of the batch's mean loss for each of `weights`."""
@@ -133,7 +139,10 @@ class Trainer:
 # %% ../../nbs/lib/compute/training.ipynb #c594d963
 def _state(trainer: Trainer, done: int) -> dict[str, Any]:
     device = trainer.runtime.device
-    random = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+    if device.type == "cpu":
+        random = torch.get_rng_state()
+    else:
+        random = torch.get_device_module(device).get_rng_state(device)
     parts = [trainer.network.state_dict(), *(optimizer.state_dict() for optimizer in trainer.optimizers)]
     return {"done": done, "random": random, "parts": parts}
 
@@ -142,7 +151,8 @@ def _restore(trainer: Trainer, state: dict[str, Any]) -> int:
     trainer.network.load_state_dict(state["parts"][0])
     for optimizer, saved in zip(trainer.optimizers, state["parts"][1:]):
         optimizer.load_state_dict(saved)
-    if (device := trainer.runtime.device).type == "cpu":
+    device = trainer.runtime.device
+    if device.type == "cpu":
         torch.set_rng_state(state["random"])
     else:
         torch.get_device_module(device).set_rng_state(state["random"], device)
@@ -160,12 +170,14 @@ def _copied(state: Any) -> Any:
 @contextmanager
 def saved_on_interrupt(snapshot: Snapshot | None, seconds: float) -> Iterator[Callable[[Callable[[], Any]], None]]:
     """Yields `keep(state)`, to call between steps. It copies `state()`, at most once in so many `seconds`."""
-    kept, kept_at = {}, -math.inf
+    kept: dict[str, Any] = {}
+    kept_at = -math.inf
 
     def keep(state: Callable[[], Any]) -> None:
         nonlocal kept, kept_at
         if time.monotonic() - kept_at >= seconds:
-            kept, kept_at = _copied(state()), time.monotonic()
+            kept = _copied(state())
+            kept_at = time.monotonic()
 
     try:
         yield keep
@@ -194,17 +206,18 @@ def fit(
         raise ValueError("The network has nothing to train: none of its weights requires a gradient.")
     trainer.start()
     state = snapshot.load() if snapshot else None
-    done, previous = _restore(trainer, state) if state else 0, 0.0
+    done = _restore(trainer, state) if state else 0
+    previous_rate = 0.0
     with saved_on_interrupt(snapshot, seconds=1) as keep:
         for step, (rate, (images, labels)) in enumerate(zip(rates, batches), 1):
             if step > done:
-                if restart_on_drop and rate < previous:
+                if restart_on_drop and rate < previous_rate:
                     trainer.start()
                 trainer.step(images, labels, rate)
                 if snapshot:
                     keep(partial(_state, trainer, step))
                     snapshot.save_if_due(partial(_state, trainer, step))
-            previous = rate
+            previous_rate = rate
 
 # %% ../../nbs/lib/compute/training.ipynb #6b5d5d3a
 @torch.no_grad()

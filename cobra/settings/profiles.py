@@ -10,16 +10,25 @@ from collections.abc import Callable
 from typing import Any
 
 from cobra.method.objectives import BASELINES, GROUP_BLIND
-from cobra.settings.recipes import VECTORS, Recipe
+from cobra.settings.recipes import NEEDS_ENCODER, VECTORS, Recipe
 from cobra.support.checks import one_of, whole_number
 
 _Settings = dict[str, Any]
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a77aaa4d
+# The outer steps and the inner epochs, from each IPC on.
+_LOOP_LENGTHS = {1: (5, 10), 10: (10, 50), 20: (20, 25), 30: (30, 20), 40: (40, 15), 50: (50, 10), 51: (100, 10)}
+
+
 def _loops(ipc: int) -> _Settings:
-    lengths = {1: (5, 10), 10: (10, 50), 20: (20, 25), 30: (30, 20), 40: (40, 15), 50: (50, 10), 51: (100, 10)}
-    outer, inner = lengths[max(least for least in lengths if least <= ipc)]
+    outer, inner = _LOOP_LENGTHS[max(least for least in _LOOP_LENGTHS if least <= ipc)]
     return {"outer_steps": outer, "inner_epochs": inner}
+
+
+def _idc_factor(ipc: int, side: int) -> int:
+    if side < 64:
+        return 2
+    return 4 if ipc < 100 else 3
 
 
 def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
@@ -33,7 +42,7 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
             **gradients,
             "outer_steps": 30 if ipc in (50, 100) else gradients["outer_steps"],
             "inner_epochs": 0,
-            "factor": 2 if side < 64 else 4 if ipc < 100 else 3,
+            "factor": _idc_factor(ipc, side),
             "shrink_start": False,
         },
         "cafe": {
@@ -53,10 +62,15 @@ def _paper(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     return {"precision": "fp32"} | by_backbone[backbone] | by_pair.get((backbone, objective), {})
 
 # %% ../../nbs/lib/settings/profiles.ipynb #e0d49684
+def _even_groups(objective: str) -> _Settings:
+    if objective in GROUP_BLIND:
+        return {}
+    return {"sampling": "group", "start": "balanced"}
+
+
 def _short_run(objective: str) -> _Settings:
     """What every profile but `paper` starts from."""
-    groups = {} if objective in GROUP_BLIND else {"sampling": "group", "start": "balanced"}
-    return {"width": 32, "optimizer": "adam", "schedule": "cosine", **groups}
+    return {"width": 32, "optimizer": "adam", "schedule": "cosine", **_even_groups(objective)}
 
 
 def _muon_evaluation(steps: int, batch: int) -> _Settings:
@@ -65,8 +79,10 @@ def _muon_evaluation(steps: int, batch: int) -> _Settings:
 
 
 def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
-    decoded = max(10, ipc * (4 if backbone == "idc" else 1))  # larger sets need a longer evaluation
-    shared = {"real_batch": 40, "smoothing": 1, **_muon_evaluation(50 * round(3 * (decoded / 10) ** 0.5), 25)}
+    tiles = 4 if backbone == "idc" else 1
+    decoded = max(10, ipc * tiles)
+    eval_steps = 50 * round(3 * (decoded / 10) ** 0.5)  # larger sets need a longer evaluation
+    shared = {"real_batch": 40, "smoothing": 1, **_muon_evaluation(eval_steps, batch=25)}
     growth = max(1, ipc / 10)  # a larger set starts closer to its target
     gradients = {"lr": round(0.1 / growth**0.7, 4), "real_batch": max(40, decoded), "distance": "cosine"}
     training = {"inner_epochs": 1, "inner_optimizer": "muon", "inner_lr": 0.02, "inner_batch": max(25, ipc)}
@@ -79,8 +95,9 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
         "cafe": {"iterations": 200, "lr": 0.1, "smoothing": 0.5},
         "mtt": {"iterations": 120, "lr": 0.1 / growth, **experts, **student},
     }
-    gentle = {"lr": 0.004, "eval_noise": 0.3} if backbone == "idc" and ipc >= 50 else {}
-    return _short_run(objective) | shared | by_backbone[backbone] | gentle
+    if ipc >= 50:
+        by_backbone["idc"] |= {"lr": 0.004, "eval_noise": 0.3}
+    return _short_run(objective) | shared | by_backbone[backbone]
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a84ba886
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
@@ -92,16 +109,18 @@ def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
 # %% ../../nbs/lib/settings/profiles.ipynb #a03ee0fe
 def _frozen_recipe(backbone: str, objective: str, profile: str, ipc: int, encoder: str) -> Recipe:
     one_of("profile for vectors or an encoder:", profile, ("fast", "smoke"))
-    blind, ipc = objective in GROUP_BLIND, whole_number("ipc", ipc)
+    ipc = whole_number("ipc", ipc)
     settings: _Settings = {"optimizer": "adam", "schedule": "cosine", "momentum": 0.9, "real_batch": 512}
-    settings |= {} if blind else {"sampling": "group", "start": "balanced"}
+    settings |= _even_groups(objective)
     if encoder == VECTORS:
         settings |= {"iterations": 600, "lr": 0.05, "ridge": 0.2, "logit_scale": 3, "augment": False}
     else:
         settings |= {"iterations": max(60, round(150 / ipc**0.5)), "lr": round(0.01 / ipc**0.7, 6)}
         settings |= {"optimizer": "pyramid", "augment": ipc < 10, "logit_scale": 8, "start": "herded"}
-    settings |= {"iterations": 2} if profile == "smoke" else {}
-    settings |= {"iterations": 0, "start": objective} if objective in BASELINES else {}
+    if profile == "smoke":
+        settings["iterations"] = 2
+    if objective in BASELINES:
+        settings |= {"iterations": 0, "start": objective}
     return Recipe(backbone=backbone, objective=objective, profile=profile, ipc=ipc, encoder=encoder, **settings)
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a908d028
@@ -131,10 +150,11 @@ PROFILES: dict[str, Callable[[str, str, int, int], _Settings]] = {
 
 def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int = 32, /, **overrides: Any) -> Recipe:
     """`Recipe.from_profile`, with its choices by position. A backbone of your own gets DM's settings."""
-    if encoder := overrides.get("encoder"):
+    encoder = overrides.get("encoder")
+    if encoder:
         return _frozen_recipe(backbone, objective, profile, ipc, encoder).replace(**overrides)
     if backbone == "probe":
-        Recipe(backbone=backbone)  # which says what it lacks
+        raise ValueError(NEEDS_ENCODER)
     custom = isinstance(backbone, str) and backbone.startswith("custom:")
     if not custom:
         one_of("backbone", backbone, BACKBONES)

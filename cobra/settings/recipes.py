@@ -9,95 +9,40 @@ __all__ = []
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import Field, dataclass, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
+from enum import Enum
 from textwrap import wrap
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin
 
 from cobra.method.barycenters import DISCREPANCIES, SOLVERS
 from cobra.support.checks import number, one_of, whole_number
 
 # %% ../../nbs/lib/settings/recipes.ipynb #043b6786
-@dataclass(frozen=True, kw_only=True)
-class _DistillationFields:
-    backbone: str = "dm"
-    objective: str = "cobra"
-    profile: str = "paper"  # where the other settings came from
-    ipc: int = 10  # stored images per class
-    factor: int = 1  # each stored image holds factor x factor tiles
-    start: Literal["random", "balanced", "herded", "average"] = "random"  # as the baselines, or as means of many
-    shrink_start: bool = True  # each tile starts as a whole image, not as a fragment of one
+VECTORS = "identity"  # the encoder of rows and embeddings
+Value = TypeVar("Value")
 
-    # What is matched
-    network: str = "convnet"
-    width: int = 128  # of the matching network
-    real_batch: int = 600  # real images per class and step
-    sampling: Literal["class", "group"] = "class"  # draw them from the class, or evenly from its groups
-    augment: bool = True
-    distance: Literal["squared", "l1", "cosine", "kernel"] = "squared"  # between a target and the synthetic statistic
-    discrepancy: str = "squared"  # what the barycenter minimises
-    solver: str = "auto"  # of the barycenter
-    over_groups: Literal["mean", "sum"] = "mean"  # how losses per group add up
-    over_classes: Literal["mean", "sum"] = "sum"
-    teachers: int = 0  # networks trained on the real images; each new network is blended with one
-    teacher_steps: int = 300
 
-    # The loop
-    iterations: int = 2600  # each with a new network
-    outer_steps: int = 1  # pixel steps per iteration
-    warmup_epochs: int = 0  # of training the new network on the synthetic set
-    inner_epochs: int = 0  # of the same training, between pixel steps
-    inner_optimizer: Literal["sgd", "muon"] = "sgd"
-    inner_lr: float = 0.01
-    inner_batch: int = 256
-    optimizer: Literal["sgd", "adam", "pyramid"] = "sgd"  # of the pixels; the last is Adam at five scales
-    lr: float = 1.0
-    momentum: float = 0.5
-    smoothing: float = 0.0  # of the pixels' gradient, over neighbours
-    schedule: Literal["constant", "cosine", "halving"] = "constant"
+class Section(Enum):
+    SET = "The set"
+    MAP = "The fixed map"
+    MATCHING = "What is matched"
+    LOOP = "The loop"
+    MTT = "Experts and student"
+    EVALUATION = "Evaluation"
+    ARITHMETIC = "Arithmetic"
 
-    # CAFE
-    layer_weights: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0)  # hidden layers, last pool, embedding
-    discrimination: float = 0.0  # weight of classifying the real images; DM with the kernel distance has it too
 
-    # MTT
-    experts: int = 100  # per group
-    expert_steps: int | None = None  # in an expert's epoch; None is one pass over its images
-    expert_batch: int = 256
-    expert_lr: float = 0.01
-    start_epochs: int = 25  # the student starts from one of this many snapshots
-    expert_span: int = 3  # epochs from start to target
-    student_steps: int = 20
-    student_batch: int | None = None  # None is the whole synthetic set
-    step_size: float = 0.01  # the student's, at first
-    step_size_lr: float = 1e-5
+def setting(default: Value, section: Section) -> Value:
+    return field(default=default, metadata={"section": section, "needs_networks": False})
 
-    # A fixed map, in place of new networks
-    encoder: str = ""  # a pretrained one, or "identity" for vectors
-    ridge: float = 0.1  # the probe's penalty, for each synthetic item
-    logit_scale: float = 2.0  # of the probe's outputs
 
-# %% ../../nbs/lib/settings/recipes.ipynb #bd25db8c
-@dataclass(frozen=True, kw_only=True)
-class _EvaluationFields(_DistillationFields):
-    eval_epochs: int | None = 1501  # give this or eval_steps
-    eval_steps: int | None = None
-    eval_batch: int = 256
-    eval_optimizer: Literal["sgd", "muon"] = "sgd"  # Muon needs far fewer steps
-    eval_lr: float | None = 0.01  # None is the learned step size
-    eval_schedule: Literal["step", "cosine", "linear"] = "step"
-    eval_augment: bool = True
-    eval_noise: float = 0.0  # the deviation of fresh Gaussian noise on each normalised training pixel
-    eval_label_smoothing: float = 0.0  # the share of each label that is spread over all classes
-    eval_width: int = 128
-    eval_weights: Literal["classes", "cells"] = "classes"  # what counts evenly when a probe learns from real data
-
-    # Arithmetic
-    precision: Literal["auto", "bf16", "fp32"] = "auto"  # bf16 where the hardware has it
-    compile: Literal["auto", True, False] = "auto"  # where the run is long enough to repay it
+def network_setting(default: Value, section: Section) -> Value:
+    """A setting for images and new networks only."""
+    return field(default=default, metadata={"section": section, "needs_networks": True})
 
 # %% ../../nbs/lib/settings/recipes.ipynb #2047dd8a
 @dataclass(frozen=True, kw_only=True)
-class Recipe(_EvaluationFields):
+class Recipe:
     """The settings of a distillation and of its evaluation.
 
     Make one with `Recipe.from_profile`. Calling `Recipe(...)` itself sets only the fields that you name, and leaves
@@ -115,21 +60,86 @@ class Recipe(_EvaluationFields):
     600
     """
 
+    # The set
+    backbone: str = setting("dm", Section.SET)
+    objective: str = setting("cobra", Section.SET)
+    profile: str = setting("paper", Section.SET)  # where the other settings came from
+    ipc: int = setting(10, Section.SET)  # stored images per class
+    factor: int = network_setting(1, Section.SET)  # each stored image holds factor x factor tiles
+    start: Literal["random", "balanced", "herded", "average"] = setting("random", Section.SET)  # the first images
+    shrink_start: bool = network_setting(True, Section.SET)  # a tile starts as a whole image, not as a fragment
+
+    # What is matched
+    network: str = network_setting("convnet", Section.MATCHING)
+    width: int = network_setting(128, Section.MATCHING)  # the channels of the matching network
+    real_batch: int = setting(600, Section.MATCHING)  # real images per class and step
+    sampling: Literal["class", "group"] = setting("class", Section.MATCHING)  # group draws evenly from the groups
+    augment: bool = setting(True, Section.MATCHING)
+    distance: Literal["squared", "l1", "cosine", "kernel"] = setting("squared", Section.MATCHING)  # to the target
+    discrepancy: str = setting("squared", Section.MATCHING)  # what the barycenter minimises
+    solver: str = setting("auto", Section.MATCHING)  # how the barycenter is found
+    over_groups: Literal["mean", "sum"] = setting("mean", Section.MATCHING)  # how the groups' losses add up
+    over_classes: Literal["mean", "sum"] = network_setting("sum", Section.MATCHING)
+    teachers: int = network_setting(0, Section.MATCHING)  # trained networks that each new one is blended with
+    teacher_steps: int = network_setting(300, Section.MATCHING)
+
+    # The loop
+    iterations: int = setting(2600, Section.LOOP)  # each has a new network
+    outer_steps: int = network_setting(1, Section.LOOP)  # pixel steps per iteration
+    warmup_epochs: int = network_setting(0, Section.LOOP)  # training on the synthetic set, before the first step
+    inner_epochs: int = network_setting(0, Section.LOOP)  # the same training, between pixel steps
+    inner_optimizer: Literal["sgd", "muon"] = network_setting("sgd", Section.LOOP)
+    inner_lr: float = network_setting(0.01, Section.LOOP)
+    inner_batch: int = network_setting(256, Section.LOOP)
+    optimizer: Literal["sgd", "adam", "pyramid"] = setting("sgd", Section.LOOP)  # pyramid is Adam at five scales
+    lr: float = setting(1.0, Section.LOOP)  # the pixels' learning rate
+    momentum: float = setting(0.5, Section.LOOP)
+    smoothing: float = setting(0.0, Section.LOOP)  # how far the pixels' gradient is blurred
+    schedule: Literal["constant", "cosine", "halving"] = setting("constant", Section.LOOP)
+
+    # CAFE's weights of the hidden layers, the last pooled map and the embedding, and of classifying real images
+    layer_weights: tuple[float, ...] = network_setting((1.0, 1.0, 1.0, 1.0, 1.0), Section.MATCHING)
+    discrimination: float = network_setting(0.0, Section.MATCHING)  # the distance kernel reads it too
+
+    # MTT
+    experts: int = network_setting(100, Section.MTT)  # for each group
+    expert_steps: int | None = network_setting(None, Section.MTT)  # in an epoch; None is one pass over the images
+    expert_batch: int = network_setting(256, Section.MTT)
+    expert_lr: float = network_setting(0.01, Section.MTT)
+    start_epochs: int = network_setting(25, Section.MTT)  # the student starts from one of this many snapshots
+    expert_span: int = network_setting(3, Section.MTT)  # epochs from start to target
+    student_steps: int = network_setting(20, Section.MTT)
+    student_batch: int | None = network_setting(None, Section.MTT)  # None is the whole synthetic set
+    step_size: float = network_setting(0.01, Section.MTT)  # the student's first learning rate
+    step_size_lr: float = network_setting(1e-5, Section.MTT)
+
+    # A fixed map, in place of new networks
+    encoder: str = setting("", Section.MAP)  # a pretrained one, or "identity" for vectors
+    ridge: float = setting(0.1, Section.MAP)  # the probe's L2 penalty, for each synthetic item
+    logit_scale: float = setting(2.0, Section.MAP)  # the factor on the probe's logits
+
+    # Evaluation
+    eval_epochs: int | None = network_setting(1501, Section.EVALUATION)  # give this or eval_steps
+    eval_steps: int | None = network_setting(None, Section.EVALUATION)
+    eval_batch: int = network_setting(256, Section.EVALUATION)
+    eval_optimizer: Literal["sgd", "muon"] = network_setting("sgd", Section.EVALUATION)
+    eval_lr: float | None = network_setting(0.01, Section.EVALUATION)  # None is the learned step size
+    eval_schedule: Literal["step", "cosine", "linear"] = network_setting("step", Section.EVALUATION)
+    eval_augment: bool = network_setting(True, Section.EVALUATION)
+    eval_noise: float = network_setting(0.0, Section.EVALUATION)  # the deviation of Gaussian noise on each pixel
+    eval_label_smoothing: float = network_setting(0.0, Section.EVALUATION)  # the share spread over all classes
+    eval_width: int = network_setting(128, Section.EVALUATION)
+    eval_weights: Literal["classes", "cells"] = setting("classes", Section.EVALUATION)  # what a probe weights evenly
+
+    # Arithmetic
+    precision: Literal["auto", "bf16", "fp32"] = setting("auto", Section.ARITHMETIC)  # auto is bf16 if it can
+    compile: Literal["auto", True, False] = network_setting("auto", Section.ARITHMETIC)  # auto is in long runs
+
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
-        if (self.eval_epochs is None) == (self.eval_steps is None):
-            raise ValueError("Give exactly one of eval_epochs and eval_steps.")
-        if self.distance == "kernel" and self.backbone != "dm" and not self.backbone.startswith("custom:"):
-            raise ValueError(f"The distance kernel needs the backbone dm, not {self.backbone}.")
+        for one in fields(self):
+            object.__setattr__(self, one.name, _checked(one, getattr(self, one.name)))
+        _check_combinations(self)
         _check_encoder(self)
-        as_in_paper = all(getattr(self, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
-        if self.profile in ("fast", "best", "smoke") and as_in_paper and self.eval_steps is None:
-            warnings.warn(
-                f"This recipe is labelled {self.profile}, but holds the paper's settings. "
-                f"For the profile's, use Recipe.from_profile({self.profile!r}).",
-                stacklevel=3,
-            )
 
     @staticmethod
     def from_profile(
@@ -207,117 +217,152 @@ class Recipe(_EvaluationFields):
         >>> cobra.Recipe.from_profile(backbone="dm").unused()["experts"]
         'only the backbone mtt reads it'
         """
-        return {name: reason for holds, names, reason in _rules(self) if holds for name in names}
+        return {name: rule.reason for rule in _rules(self) if rule.holds for name in rule.names}
 
     def __repr__(self) -> str:
-        unused, lines = self.unused(), ["Recipe("]
-        for section, names in _SECTIONS.items():
-            shown = [f"{name}={getattr(self, name)!r},".replace(" ", "\0") for name in names if name not in unused]
-            wrapped = wrap(" ".join(shown), 96, break_long_words=False, break_on_hyphens=False)  # never inside a value
-            lines += [f"# {section}", *wrapped] if shown else []
-        return "\n    ".join(lines).replace("\0", " ") + "\n)"
+        unused = self.unused()
+        lines = ["Recipe("]
+        for section in Section:
+            shown = [f"{name}={getattr(self, name)!r}," for name in _names_in(section) if name not in unused]
+            if shown:
+                lines += [f"# {section.value}", *_wrapped(shown)]
+        return "\n    ".join(lines) + "\n)"
 
 # %% ../../nbs/lib/settings/recipes.ipynb #08efffe1
-_DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Recipe)}
+_DEFAULTS: dict[str, Any] = {one.name: one.default for one in fields(Recipe)}
+_NEED_NETWORKS = [one.name for one in fields(Recipe) if one.metadata["needs_networks"]]
 _CHOICES = {"discrepancy": DISCREPANCIES, "solver": SOLVERS}
+_BELOW_ONE = ("momentum", "eval_label_smoothing")
 
 
-def _checked(field: Field[Any], value: Any) -> Any:
-    """`value` in its plain Python form, if `field` accepts it."""
-    name, default = field.name, field.default
-    may_be_zero = default == 0 or name in ("iterations", "momentum", "step_size_lr")
-    if value is None and type(None) in get_args(field.type):
+def _checked(one: Field[Any], value: object) -> object:
+    """`value` in its plain Python form, if the field `one` accepts it."""
+    name = one.name
+    if value is None and type(None) in get_args(one.type):
         return None
-    if get_origin(field.type) is Literal:
-        one_of(name, value, get_args(field.type))
-    elif name in _CHOICES or isinstance(default, bool):
+    if get_origin(one.type) is Literal:
+        one_of(name, value, get_args(one.type))
+        return value
+    if name in _CHOICES or isinstance(one.default, bool):
         one_of(name, value, _CHOICES.get(name, (True, False)))
-    elif isinstance(default, str):
+        return value
+    if isinstance(one.default, str):
         if not isinstance(value, str):
             raise ValueError(f"{name} must be a name, not {value!r}.")
-    elif isinstance(default, tuple):
+        return value
+    if isinstance(one.default, tuple):
         if not isinstance(value, tuple | list) or len(value) < 3:
             raise ValueError(f"{name} must be a sequence of at least three numbers, not {value!r}.")
         return tuple(number(name, item) for item in value)
-    elif isinstance(default, float):
-        most = 0.999 if name in ("momentum", "eval_label_smoothing") else math.inf
-        return number(name, value, 0 if may_be_zero else 1e-12, most)
-    else:
-        return whole_number(name, value, 0 if may_be_zero else 1)
-    return value
+    may_be_zero = one.default == 0 or name in ("iterations", "momentum", "step_size_lr")
+    if isinstance(one.default, float):
+        least = 0 if may_be_zero else 1e-12
+        most = 0.999 if name in _BELOW_ONE else math.inf
+        return number(name, value, least, most)
+    return whole_number(name, value, 0 if may_be_zero else 1)
+
+
+def _check_combinations(recipe: Recipe) -> None:
+    if (recipe.eval_epochs is None) == (recipe.eval_steps is None):
+        raise ValueError("Give exactly one of eval_epochs and eval_steps.")
+    if recipe.distance == "kernel" and recipe.backbone != "dm" and not recipe.backbone.startswith("custom:"):
+        raise ValueError(f"The distance kernel needs the backbone dm, not {recipe.backbone}.")
+    as_in_paper = all(getattr(recipe, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
+    if recipe.profile in ("fast", "best", "smoke") and as_in_paper and recipe.eval_steps is None:
+        warnings.warn(
+            f"This recipe is labelled {recipe.profile}, but holds the paper's settings. "
+            f"For the profile's, use Recipe.from_profile({recipe.profile!r}).",
+            stacklevel=4,
+        )
 
 # %% ../../nbs/lib/settings/recipes.ipynb #43a7a314
-def _span(first: str, last: str) -> list[str]:
-    names = list(_DEFAULTS)
-    return names[names.index(first) : names.index(last) + 1]
-
-
-VECTORS = "identity"  # the encoder of rows and embeddings
-_FROM_SCRATCH = [
-    *["factor", "shrink_start", "network", "width", "over_classes", "teachers", "teacher_steps", "compile"],
-    *_span("outer_steps", "inner_batch"),
-    *_span("layer_weights", "step_size_lr"),
-    *_span("eval_epochs", "eval_width"),
-]
+NEEDS_ENCODER = "probe and herded need an encoder for images, such as encoder='timm/resnet18.a1_in1k'."
 
 
 def _check_encoder(recipe: Recipe) -> None:
     if not recipe.encoder:
         if recipe.backbone == "probe" or recipe.start == "herded":
-            raise ValueError("probe and herded need an encoder for images, such as encoder='timm/resnet18.a1_in1k'.")
+            raise ValueError(NEEDS_ENCODER)
         if recipe.eval_weights != "classes":
             raise ValueError("eval_weights applies to a probe, so it needs vectors or an encoder.")
         return
     data = "vectors" if recipe.encoder == VECTORS else "an encoder"
     one_of(f"backbone for {data}:", recipe.backbone, ("probe", "dm"))
     one_of(f"distance for {data}:", recipe.distance, ("squared", "l1", "cosine"))
-    refused = [name for name in _FROM_SCRATCH if getattr(recipe, name) != _DEFAULTS[name]]
-    refused += [name for name in ("augment", "smoothing") if recipe.encoder == VECTORS and getattr(recipe, name)]
-    refused += ["optimizer='pyramid'"] if (recipe.encoder, recipe.optimizer) == (VECTORS, "pyramid") else []
+    refused = [name for name in _NEED_NETWORKS if getattr(recipe, name) != _DEFAULTS[name]]
+    if recipe.encoder == VECTORS:  # which have no pixels either
+        refused += [name for name in ("augment", "smoothing") if getattr(recipe, name)]
+        if recipe.optimizer == "pyramid":
+            refused.append("optimizer='pyramid'")
     if refused:
         raise ValueError(f"{refused[0]} is a setting for images and new networks, not for {data}. Leave it out.")
 
 # %% ../../nbs/lib/settings/recipes.ipynb #3f75c354
-def _rules(recipe: Recipe) -> Iterator[tuple[bool, list[str], str]]:
-    yield not recipe.encoder, ["encoder", "eval_weights"], "there is no encoder"
-    yield bool(recipe.encoder), _FROM_SCRATCH, "no network is trained"
-    yield recipe.encoder == VECTORS, ["augment", "smoothing", "precision"], "vectors have no pixels and no network"
-    yield recipe.backbone != "probe", ["ridge", "logit_scale"], "only the backbone probe reads it"
-    yield recipe.backbone == "probe", ["distance"], "the backbone probe has its own"
-    trains = recipe.warmup_epochs > 0 or (recipe.inner_epochs > 0 and recipe.outer_steps > 1)
-    matching = _span("network", "teacher_steps") + _span("outer_steps", "student_batch") + ["step_size_lr"]
-    yield recipe.iterations == 0, matching, "with no iterations, nothing is matched"
-    yield recipe.teachers == 0, ["teacher_steps"], "there are no teachers"
-    yield recipe.factor == 1, ["shrink_start"], "with factor=1 there are no tiles"
-    yield recipe.network.startswith("custom:"), ["width"], "a network of your own has its own width"
-    yield recipe.outer_steps == 1, ["inner_epochs"], "it trains between pixel steps, and outer_steps is 1"
-    yield not trains, ["inner_optimizer", "inner_lr", "inner_batch"], "the matching network is never trained"
-    yield recipe.eval_lr is None, ["eval_optimizer"], "the learned step size is a rate for SGD"
+class Rule(NamedTuple):
+    holds: bool
+    names: list[str]
+    reason: str
 
-    cafe, mtt, kernel = recipe.backbone == "cafe", recipe.backbone == "mtt", recipe.distance == "kernel"
+
+def _names_in(*sections: Section) -> list[str]:
+    return [one.name for one in fields(Recipe) if one.metadata["section"] in sections]
+
+
+_INNER_TRAINING = ["inner_optimizer", "inner_lr", "inner_batch"]
+
+
+def _rules_of_any_run(recipe: Recipe) -> Iterator[Rule]:
+    yield Rule(not recipe.encoder, ["encoder", "eval_weights"], "there is no encoder")
+    yield Rule(bool(recipe.encoder), _NEED_NETWORKS, "no network is trained")
+    is_vectors = recipe.encoder == VECTORS
+    yield Rule(is_vectors, ["augment", "smoothing", "precision"], "vectors have no pixels and no network")
+    yield Rule(recipe.backbone != "probe", ["ridge", "logit_scale"], "only the backbone probe reads it")
+    yield Rule(recipe.backbone == "probe", ["distance"], "the backbone probe has its own")
+    matching = _names_in(Section.MATCHING, Section.LOOP, Section.MTT)
+    matching = [name for name in matching if name not in ("iterations", "step_size")]  # the set records its step size
+    yield Rule(recipe.iterations == 0, matching, "with no iterations, nothing is matched")
+    yield Rule(recipe.teachers == 0, ["teacher_steps"], "there are no teachers")
+    yield Rule(recipe.factor == 1, ["shrink_start"], "with factor=1 there are no tiles")
+    yield Rule(recipe.network.startswith("custom:"), ["width"], "a network of your own has its own width")
+    yield Rule(recipe.outer_steps == 1, ["inner_epochs"], "it trains between pixel steps, and outer_steps is 1")
+    trains = recipe.warmup_epochs > 0 or (recipe.inner_epochs > 0 and recipe.outer_steps > 1)
+    yield Rule(not trains, _INNER_TRAINING, "the matching network is never trained")
+    yield Rule(recipe.eval_lr is None, ["eval_optimizer"], "the learned step size is a rate for SGD")
+
+
+def _rules_of_our_objectives(recipe: Recipe) -> Iterator[Rule]:
+    yield Rule(recipe.discrepancy in ("squared", "minimax"), ["solver"], f"{recipe.discrepancy} has only one solver")
+    has_barycenter = recipe.objective == "cobra" or recipe.start == "herded"
+    yield Rule(not has_barycenter, ["discrepancy", "solver"], "only the objective cobra has a barycenter")
+    yield Rule(recipe.objective != "fairdd", ["over_groups"], "only the objective fairdd has a loss for each group")
+    if recipe.objective in ("vanilla", "random"):
+        reason = f"the objective {recipe.objective} never sees groups"
+        yield Rule(recipe.start not in ("average", "herded"), ["start"], reason)
+        yield Rule(recipe.backbone != "mtt", ["sampling"], reason)  # MTT's experts also draw evenly from the classes
+
+
+def _rules_of_our_backbones(recipe: Recipe) -> Iterator[Rule]:
+    is_cafe = recipe.backbone == "cafe"
+    is_mtt = recipe.backbone == "mtt"
+    discriminates = is_cafe or recipe.distance == "kernel"
+    yield Rule(not is_cafe, ["layer_weights"], "only the backbone cafe reads it")
+    yield Rule(not discriminates, ["discrimination"], "only the backbone cafe and the distance kernel read it")
+    yield Rule(not is_mtt, _names_in(Section.MTT), "only the backbone mtt reads it")
+    yield Rule(is_mtt, ["real_batch", "over_classes"], "the backbone mtt matches weights, not the images of each class")
+    training = ["teachers", "teacher_steps", "warmup_epochs", "inner_epochs", *_INNER_TRAINING]
+    yield Rule(is_mtt, training, "the backbone mtt takes its weights from the experts")
+
+
+def _rules(recipe: Recipe) -> Iterator[Rule]:
+    yield from _rules_of_any_run(recipe)
     if not recipe.objective.startswith("custom:"):
-        yield recipe.discrepancy in ("squared", "minimax"), ["solver"], f"{recipe.discrepancy} has only one solver"
-        has_center = recipe.objective == "cobra" or recipe.start == "herded"
-        yield not has_center, ["discrepancy", "solver"], "only the objective cobra has a barycenter"
-        yield recipe.objective != "fairdd", ["over_groups"], "only the objective fairdd has a loss for each group"
-        blind, reason = recipe.objective in ("vanilla", "random"), f"the objective {recipe.objective} never sees groups"
-        yield blind and recipe.start not in ("average", "herded"), ["start"], reason
-        yield blind and not mtt, ["sampling"], reason  # MTT's experts also draw evenly from the classes
+        yield from _rules_of_our_objectives(recipe)
     if not recipe.backbone.startswith("custom:"):
-        training = _span("teachers", "teacher_steps") + _span("warmup_epochs", "inner_batch")
-        yield not cafe, ["layer_weights"], "only the backbone cafe reads it"
-        yield not (cafe or kernel), ["discrimination"], "only the backbone cafe and the distance kernel read it"
-        yield not mtt, _span("experts", "step_size_lr"), "only the backbone mtt reads it"
-        yield mtt, ["real_batch", "over_classes"], "the backbone mtt matches weights, not the images of each class"
-        yield mtt, training, "the backbone mtt takes its weights from the experts"
+        yield from _rules_of_our_backbones(recipe)
 
 # %% ../../nbs/lib/settings/recipes.ipynb #b6edd437
-_SECTIONS = {
-    "The set": _span("backbone", "shrink_start"),
-    "The fixed map": _span("encoder", "logit_scale"),
-    "What is matched": _span("network", "teacher_steps") + _span("layer_weights", "discrimination"),
-    "The loop": _span("iterations", "schedule"),
-    "Experts and student": _span("experts", "step_size_lr"),
-    "Evaluation": _span("eval_epochs", "eval_weights"),
-    "Arithmetic": _span("precision", "compile"),
-}
+def _wrapped(items: list[str]) -> list[str]:
+    """Lines of `items`, which never break inside one."""
+    unbreakable = " ".join(item.replace(" ", "\0") for item in items)
+    lines = wrap(unbreakable, 96, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
