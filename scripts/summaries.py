@@ -1,16 +1,17 @@
 """The passages of the README and of the report's first page that hold figures, computed from the ledger."""
 
-import numpy as np
 import pandas as pd
 
-from cobra import paper
 from cobra.experiments import published
-from cobra.experiments.reporting.intervals import changes, interval, with_interval
+from cobra.experiments.reporting.claims import CLAIMS
+from cobra.experiments.reporting.intervals import changes, with_interval
 from cobra.experiments.reporting.labels import all_used, counted, label
+from cobra.experiments.reporting.paper import paper_numbers
 from cobra.experiments.reporting.verdicts import verdicts_on
 from cobra.paper.report import beside_the_paper, coverage, our_runs
 
 DATASETS = ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"]
+OBJECTIVES = ["vanilla", "fairdd", "cobra"]
 OUTCOMES = {
     "yes": "Reproduces",
     "in part": "Reproduces, but with a smaller effect",
@@ -36,7 +37,7 @@ def ours(runs: pd.DataFrame, dataset: str, objective: str) -> str:
 
 
 def their_scores(dataset: str, objective: str) -> pd.Series:
-    numbers = paper.paper_numbers(1).query("backbone == 'dm' and ipc == 10")
+    numbers = paper_numbers(1).query("backbone == 'dm' and ipc == 10")
     return numbers[(numbers.dataset == dataset) & (numbers.objective == objective)].set_index("metric").value
 
 
@@ -46,79 +47,80 @@ def theirs(dataset: str, objective: str) -> str:
 
 
 def results() -> str:
-    fast, best = dm_runs("fast"), dm_runs("best")
-    rows = [["Dataset", "Vanilla", "The paper's", "COBRA", "The paper's", "Our `best` COBRA"]]
+    under_paper = dm_runs("paper")
+    rows = [["Dataset", "Vanilla", "FairDD", "COBRA", "The paper's COBRA", "COBRA, `fast`", "COBRA, `best`"]]
     for name in DATASETS:
-        pairs = [
-            text
-            for objective in ("vanilla", "cobra")
-            for text in (ours(fast, name, objective), theirs(name, objective))
-        ]
-        rows.append([label(name), *pairs, ours(best, name, "cobra")])
+        reproduced = [ours(under_paper, name, objective) for objective in OBJECTIVES]
+        our_recipes = [ours(dm_runs(profile), name, "cobra") for profile in ("fast", "best")]
+        rows.append([label(name), *reproduced, theirs(name, "cobra"), *our_recipes])
     return markdown(rows)
 
 
-def lead_under_paper(runs: pd.DataFrame) -> str:
-    sentences, pairs = [], []
-    for name, rows in runs.groupby("dataset"):
-        if len(leads := changes(rows[rows.objective == "cobra"], rows[rows.objective == "fairdd"], "eod")):
-            claimed = their_scores(name, "fairdd").eod - their_scores(name, "cobra").eod
-            finding = "COBRA leads FairDD by" if leads.mean() > 0 else "COBRA is not ahead of FairDD: its lead is"
-            sentences.append(
-                f"On {label(name)}, {finding} {with_interval(leads)} points of EOD, against the paper's {claimed:+.1f}."
-            )
-            pairs.append(leads)
-    if not pairs:
-        return "No dataset has both FairDD and COBRA, so COBRA's lead is untested under this recipe."
-    if not any(np.isfinite(interval(leads)).all() for leads in pairs):
-        most = counted(max(map(len, pairs)), "distillation")
-        sentences.append(f"**Whether the lead reproduces is undecided:** {most} a row is too few for an interval.")
-    return " ".join(sentences)
+def lead_over_fairdd(runs: pd.DataFrame, dataset: str) -> str:
+    """COBRA's lead in EOD on one dataset, over the seeds that both objectives have."""
+    own = runs[runs.dataset == dataset]
+    leads = changes(own[own.objective == "cobra"], own[own.objective == "fairdd"], "eod")
+    return f"{with_interval(leads)}, {counted(len(leads), 'pair')}" if len(leads) else "no pair"
 
 
 def paper_profile() -> str:
     runs = dm_runs("paper")
-    if runs.empty:
-        return "No run of the `paper` profile, the authors' own recipe, has ended yet."
-    rows = [["Dataset", "Objective", "Distillations", "Under `paper`", "The paper's"]]
-    for (name, objective), seeds in runs.groupby(["dataset", "objective"]):
-        rows.append(
-            [label(name), label(objective), str(len(seeds)), ours(runs, name, objective), theirs(name, objective)]
-        )
-    precisions = " and ".join(sorted(all_used(runs, "precision")))
-    opening = f"The `paper` profile is the authors' own recipe. These runs of it are DM at IPC 10, in {precisions}."
-    return "\n\n".join([opening, markdown(rows), lead_under_paper(runs)])
+    rows = [["Dataset", "Source", "Vanilla", "FairDD", "COBRA", "COBRA's lead over FairDD in EOD"]]
+    for name in DATASETS:
+        seeds = runs[runs.dataset == name].objective.value_counts()
+        cells = [f"{ours(runs, name, objective)}, n = {seeds[objective]}" for objective in OBJECTIVES]
+        rows.append([label(name), "ours", *cells, lead_over_fairdd(runs, name)])
+        claimed = their_scores(name, "fairdd").eod - their_scores(name, "cobra").eod
+        rows.append(["", "the paper", *(theirs(name, objective) for objective in OBJECTIVES), f"{claimed:+.1f}"])
+    on_gpu = runs[runs.device == "cuda"]
+    opening = (
+        "Each cell is the accuracy, with the EOD in brackets, of DM at ten images a class under `paper`. It is the "
+        f"mean of n distillations, and five networks score each. Of these {len(runs)} runs, {len(on_gpu)} were made "
+        f"on {_used(on_gpu, 'hardware')} in {_used(on_gpu, 'precision')}, and the others on CPUs in "
+        f"{_used(runs[runs.device != 'cuda'], 'precision')}."
+    )
+    return f"{opening}\n\n{markdown(rows)}"
+
+
+def _used(runs: pd.DataFrame, column: str) -> str:
+    return " and ".join(sorted(all_used(runs, column)))
 
 
 def photos() -> str:
     runs = published().query("dataset == 'pacs-s' and encoder == 'timm/resnet18.a1_in1k' and eval_encoder.isna()")
-    one, full = runs.query("objective == 'cobra' and ipc == 1"), runs.query("objective == 'full' and overrides == ''")
+    one = runs.query("objective == 'cobra' and ipc == 1")
+    full = runs.query("objective == 'full'")
+    plain = full[full.overrides == ""]
+    even = full[full.overrides.str.contains("cells")]
     return (
-        f"On [skewed PACS photos](nbs/photos.ipynb), one distilled image a class trains a probe on ResNet18 to "
-        f"{one.accuracy.mean():.1f}% accuracy ({counted(len(one), 'seed')}). A plain probe on all the photos gets "
-        f"{full.accuracy.mean():.1f}%."
+        f"On [skewed PACS photos](nbs/photos.ipynb), one distilled image a class trains a linear classifier on "
+        f"ResNet18 to {one.accuracy.mean():.1f}% accuracy ({counted(len(one), 'seed')}). On all the photos, that "
+        f"classifier gets {plain.accuracy.mean():.1f}%, or {even.accuracy.mean():.1f}% "
+        "if the groups are weighted evenly."
     )
 
 
-def findings(board: pd.DataFrame) -> str:
-    def lead(text: str) -> str:
-        row = board.set_index("Claim").loc[text]
-        return f"{row.Ours} points of EOD ({row['95% interval']}), against the paper's {row.Paper}"
+def finding(board: pd.DataFrame, claim: str, wording: str, evidence: str) -> str:
+    """One verdict of `board` as an item of a list."""
+    row = board.set_index("Claim").loc[claim]
+    interval = f" ({row['95% interval']})" if row["95% interval"] else ""
+    return (
+        f"- **{OUTCOMES[row.Reproduces]}: {wording}.** {evidence}, COBRA's lead in EOD is {row.Ours} points{interval}, "
+        f"against the paper's {row.Paper}."
+    )
 
-    def outcome(text: str) -> str:
-        return OUTCOMES[board.set_index("Claim").Reproduces[text]]
 
-    vanilla, fairdd = "COBRA is fairer than vanilla", "COBRA is fairer than FairDD"
+def findings(fast: pd.DataFrame, under_paper: pd.DataFrame) -> str:
+    vanilla = "COBRA is fairer than vanilla"
+    fairdd = "COBRA is fairer than FairDD"
     noise = "With noisy groups COBRA is fairer than vanilla"
-    return "\n".join(
-        [
-            f"- **{outcome(vanilla)}: {vanilla}.** Over Table 1 it leads by {lead(vanilla)}.",
-            f"- **{outcome(fairdd)} under `fast`: {fairdd}.** With DC it leads by {lead(fairdd)}. "
-            "With DM, CAFE and IDC, `fast` makes the two the same computation.",
-            f"- **{outcome(noise)}: COBRA stays fairer than vanilla with wrong group labels.** "
-            f"It leads by {lead(noise)}.",
-        ]
-    )
+    with_dm = "With DM at ten images a class under `paper`, over six datasets"
+    items = [
+        finding(under_paper, vanilla, vanilla, with_dm),
+        finding(under_paper, fairdd, fairdd, "In the same runs"),
+        finding(fast, noise, "COBRA stays fairer than vanilla when group labels are wrong", "Under `fast`"),
+    ]
+    return "\n".join(items)
 
 
 def claims(board: pd.DataFrame) -> str:
@@ -130,29 +132,41 @@ def claims(board: pd.DataFrame) -> str:
 
 
 def agreement() -> str:
-    cells, counts = beside_the_paper("fast").query("metric == 'accuracy'"), coverage().sum()
-    excess, dm = cells.published - cells.paper, dict(list(dm_runs("fast").groupby("objective")))
+    cells = beside_the_paper("fast").query("metric == 'accuracy'")
+    excess = cells.published - cells.paper
+    counts = coverage().sum()
+    dm = dict(list(dm_runs("fast").groupby("objective")))
     gain, change = (with_interval(changes(dm["balanced"], dm["cobra"], metric)) for metric in ("accuracy", "eod"))
     return (
-        f"We have run {counts.published} of the {counts.cells} cells that need no BFFHQ. Their median accuracy differs "
-        f"from the paper's by {excess.median():+.1f}, but {(excess.abs() > 5).sum()} of {len(excess)} are more than "
-        "five points away. The paper has no baseline of real images picked evenly from the groups. Against those, "
-        f"DM with COBRA at IPC 10 changes accuracy by {gain} and EOD by {change}."
+        f"Under `fast` we have run {counts.published} of the {counts.cells} cells that need no BFFHQ. Their median "
+        f"accuracy differs from the paper's by {excess.median():+.1f}, but {(excess.abs() > 5).sum()} of {len(excess)} "
+        "are more than five points away. The paper has no baseline of real images picked evenly from the groups. "
+        f"Against those, DM with COBRA at IPC 10 changes accuracy by {gain} and EOD by {change}."
     )
 
 
 def compute() -> str:
     runs = published()
-    hours = runs[["distill_seconds", "evaluate_seconds"]].sum(axis=None) / 3600
-    machines = ", ".join(sorted({name.partition(",")[0] for name in all_used(runs, "hardware")}))
-    gpu = runs.device.str.contains("cuda").sum()
+    on_gpu = runs.device.str.contains("cuda")
+    hours = runs[["distill_seconds", "evaluate_seconds"]].sum(axis=1) / 3600
+    processors = sorted({name.partition(",")[0] for name in all_used(runs[~on_gpu], "hardware")})
     return (
-        f"The ledger's {counted(len(runs), 'run')} record {hours:.0f} hours, mostly of one core, on: {machines}. "
-        f"{gpu or 'None'} of them used a GPU. That omits tuning and resumed runs, and counts a shared set anew."
+        f"The ledger holds {counted(len(runs), 'run')}. Those on CPUs ({', '.join(processors)}) record "
+        f"{hours[~on_gpu].sum():.0f} hours, mostly of one core. The {on_gpu.sum()} on a GPU "
+        f"({_used(runs[on_gpu], 'hardware')}) record {hours[on_gpu].sum():.1f} hours, during which several of them "
+        "shared the card. These sums omit tuning and resumed runs, and count a set anew for each run that uses it."
     )
 
 
 def summaries() -> dict[str, str]:
-    board = verdicts_on(paper.claims(), our_runs("fast"))
-    texts = {"results": results(), "paper": paper_profile(), "findings": findings(board), "claims": claims(board)}
-    return texts | {"agreement": agreement(), "compute": compute(), "photos": photos()}
+    fast = verdicts_on(CLAIMS, our_runs("fast"))
+    under_paper = verdicts_on(CLAIMS, dm_runs("paper"))
+    return {
+        "results": results(),
+        "paper": paper_profile(),
+        "findings": findings(fast, under_paper),
+        "claims": claims(fast),
+        "agreement": agreement(),
+        "compute": compute(),
+        "photos": photos(),
+    }

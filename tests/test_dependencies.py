@@ -82,11 +82,9 @@ def test_every_requirement_is_pinned_within_its_range_and_torch_may_be_any_build
         assert versions and all(version in requirement.specifier for version in versions), "Run `make constraints`."
 
 
-def test_no_module_exports_a_new_name_that_the_reference_lacks():
-    """The reference shows all of `cobra` and `cobra.experiments`, and a few names more. Released ones must stay."""
+def test_no_module_exports_a_name_that_the_reference_lacks():
+    """The reference shows all of `cobra` and `cobra.experiments`, and a few names more."""
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(), re.M))
-    released = "".join(path.read_text() for path in (ROOT / "tests/fixtures/released").glob("*.txt"))
-    released = set(re.findall(r"^[\w.]+:~?(\w+)", released, re.M))  # some have since moved
     modules = ["cobra", *(module.name for module in pkgutil.walk_packages(cobra.__path__, "cobra."))]
     exported = {(module, name) for module in modules for name in vars(import_module(module)).get("__all__", [])}
-    assert not [pair for pair in exported if pair[1] not in released and not {pair[0], ".".join(pair)} & listed]
+    assert exported and not [pair for pair in exported if not {pair[0], ".".join(pair)} & listed]

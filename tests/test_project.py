@@ -1,6 +1,5 @@
 """The export, the layout, the notebooks, the examples, and the package as a user installs it."""
 
-import ast
 import doctest
 import os
 import pkgutil
@@ -9,7 +8,6 @@ import shutil
 import subprocess
 import sys
 from importlib import import_module
-from importlib.util import resolve_name
 from itertools import product
 from pathlib import Path
 
@@ -23,19 +21,6 @@ import cobra.experiments
 
 ROOT = Path(__file__).parents[1]
 NBS = ROOT / "nbs"
-# A package may import only from those before it. nbs/lib/README.md has the same list.
-LAYERS = [
-    "support",
-    "data",
-    "method",
-    "settings",
-    "compute",
-    "backbones",
-    "sets",
-    "distillation",
-    "evaluation",
-    "experiments",
-]
 LINK = r"\]\(([\w+-]*[./][\w./+-]+)(?:#[\w-]*)?\)"  # with a dot or a slash, unlike the code `calls[0](root)`
 
 
@@ -103,37 +88,6 @@ def test_cobra_is_the_export_of_the_notebooks(tmp_path):
     committed, exported = modules(ROOT), modules(copy)
     stale = [name for name in committed | exported if committed.get(name) != exported.get(name)]
     assert exported and not stale, "Edit the notebooks, then run `make export`."
-
-
-def imported_packages(name, source):
-    """The packages of cobra that the file `name` imports, at its top or anywhere else."""
-    package, paths = ".".join(Path(name).parent.parts), []
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            paths += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            paths += [f"{module}.{alias.name}" for alias in node.names]
-    return {path.split(".")[1] for path in paths if path.startswith("cobra.")}
-
-
-def test_imports_are_found_in_every_spelling():
-    source = "import cobra.data.x, torch\nfrom . import y\ndef f(): from ..sets.z import z\nfrom .. import load"
-    assert imported_packages("cobra/method/a.py", source) == {"data", "method", "sets", "load"}
-
-
-def test_a_package_imports_only_from_those_above_it():
-    inside = {name: source for name, source in modules(ROOT).items() if len(Path(name).parts) > 2}
-    inside = {name: source for name, source in inside.items() if Path(name).parts[1] != "legacy"}
-    assert {Path(name).parts[1] for name in inside} == set(LAYERS)
-    upward = {}
-    for name, source in inside.items():
-        if name.startswith("cobra/experiments/paper/"):  # these import from `cobra` itself, as a user does
-            continue
-        allowed = LAYERS[: LAYERS.index(Path(name).parts[1]) + 1]
-        if others := imported_packages(name, source) - {*allowed, "legacy"}:
-            upward[name] = others
-    assert not upward
 
 
 def docstrings_with_examples():

@@ -34,9 +34,9 @@ _NAMED: dict[str, type[Backbone]] = {
 }
 
 # %% ../../nbs/lib/backbones/catalog.ipynb #57971ea7
-def _joined(result: object, images: Tensor) -> Tensor:
+def _joined(result: Tensor | Sequence[Tensor], images: Tensor) -> Tensor:
     """What a user's function made of `images`, as [N, d]."""
-    parts = list(result) if isinstance(result, list | tuple) else [result]
+    parts = list(result) if isinstance(result, Sequence) else [result]
     if not parts or not all(isinstance(part, Tensor) and part.shape[:1] == images.shape[:1] for part in parts):
         found = [list(part.shape) if isinstance(part, Tensor) else type(part).__name__ for part in parts]
         raise ValueError(

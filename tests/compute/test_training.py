@@ -13,7 +13,7 @@ from cobra.backbones import experts
 from cobra.compute import training
 from cobra.compute.networks import NETWORKS, reinitialize
 from cobra.compute.runtime import Runtime, plan_runtime
-from cobra.evaluation.learning import evaluation_recipe, train_network
+from cobra.evaluation.scoring import evaluation_recipe, train_network
 from cobra.settings.profiles import BACKBONES
 from cobra.support.snapshots import Snapshot
 
