@@ -1,8 +1,8 @@
 """Add a store's finished runs to the ledger: `make ledger`.
 
-A run may enter if a commit of this clone made it, and its recipe is still the profile's. The store may come from any
-machine, also as the archive of `python -m cobra cells`. A run that is already there is never replaced, so
-nobody can pick the luckier of two.
+A run may enter if a commit of this clone made it, and if its profile still gives the same recipe. The store may come
+from any machine, as a folder or as the archive that `python -m cobra cells` writes. A run that is already in the ledger
+is never replaced, so nobody can pick the luckier of two.
 """
 
 import argparse
@@ -30,25 +30,30 @@ from cobra.support.digests import source_hash
 from cobra.support.files import Folder, atomic
 
 ROOT = Path(__file__).parents[1]
-REHEARSAL = "smoke"  # the profile whose numbers mean nothing
+REHEARSAL = "smoke"  # The numbers of this profile mean nothing.
 
 
 def git(*words: str) -> list[str]:
-    return subprocess.run(["git", *words], cwd=ROOT, capture_output=True, text=True, check=True).stdout.splitlines()
+    done = subprocess.run(["git", *words], cwd=ROOT, capture_output=True, text=True, check=True)
+    return done.stdout.splitlines()
 
 
 @cache
 def commit_of(source: str) -> str:
-    """The latest commit that changed cobra/ to files with this hash, or "" if there is none."""
+    """The latest commit whose files in cobra/ have the hash `source`, or "" if there is none."""
     for commit in git("log", "--format=%h", "--", "cobra"):
         entries = [line.split(maxsplit=3) for line in git("ls-tree", "-r", f"{commit}:cobra")]
-        if source_hash({path: blob for _, _, blob, path in entries if path.endswith(".py")}) == source:
+        blobs = {path: blob for _, _, blob, path in entries if path.endswith(".py")}
+        if source_hash(blobs) == source:
             return commit
     return ""
 
 
 def made_by(origin: Mapping[str, Any]) -> str:
-    return commit_of(origin["source"]) if "source" in origin else origin.get("commit", "")  # as 0.2 recorded it
+    """The commit that made a stored result, or "" if it is unknown."""
+    if "source" in origin:
+        return commit_of(origin["source"])
+    return origin.get("commit", "")  # cobra 0.2 recorded the commit itself.
 
 
 def stale(rows: pd.DataFrame) -> list[Run]:
@@ -63,12 +68,16 @@ def refusal(result: Mapping[str, Any]) -> str:
         return "not made by committed code"
     if not is_current(origin):
         return "made with another recipe"
-    if (run := Run(**origin["run"])).profile == REHEARSAL:
+    run = Run(**origin["run"])
+    if run.profile == REHEARSAL:
         return f"made under {REHEARSAL}"
-    return "there already" if ledger.is_published(run) else ""
+    if ledger.is_published(run):
+        return "there already"
+    return ""
 
 
 def write_images(path: Path, small: Distilled) -> None:
+    """Save the whole set, or a sheet of ten by ten images, as the ending of `path` asks."""
     if path.suffix == ".safetensors":
         small.save(path)
         return
@@ -76,43 +85,66 @@ def write_images(path: Path, small: Distilled) -> None:
     Image.fromarray((255 * sheet).round().byte().numpy()).save(path, optimize=True)
 
 
+def write_exhibit(run: Run, result: Mapping[str, Any], store: Store) -> None:
+    path = exhibit_path(run)
+    if path is None:
+        return
+    if "points" in result:
+        np.savetxt(path, result["points"], fmt="%g", delimiter=",", header="x,y,class,group", comments="")
+    else:
+        write_images(path, Distilled.load(store.path(result["origin"]["set_key"], "safetensors")))
+
+
 def add(result: Mapping[str, Any], store: Store) -> None:
+    """Append a row for `result` to the ledger, and write its exhibit if it has one."""
     origin = result["origin"]
     run = Run(**origin["run"])
-    if (path := exhibit_path(run)) and "points" in result:
-        np.savetxt(path, result["points"], fmt="%g", delimiter=",", header="x,y,class,group", comments="")
-    elif path:
-        write_images(path, Distilled.load(store.path(origin["set_key"], "safetensors")))
-    made = {"commit": made_by(origin), "torch": origin["torch"], "recipe_hash": origin["recipe_hash"]}
-    row = frame_of([run], [{**result, **made, "date": result["finished"][:10], "status": "published"}])
-    row = row.drop(columns="points", errors="ignore").dropna(axis=1, how="all")
-    with atomic(ledger.PUBLISHED / "ledger.csv") as partial:
-        pd.concat([published(), row], ignore_index=True).round(6).to_csv(partial, index=False, lineterminator="\n")
+    write_exhibit(run, result, store)
+    entry = {
+        **result,
+        "commit": made_by(origin),
+        "torch": origin["torch"],
+        "recipe_hash": origin["recipe_hash"],
+        "date": result["finished"][:10],
+        "status": "published",
+    }
+    row = frame_of([run], [entry]).drop(columns="points", errors="ignore").dropna(axis=1, how="all")
+    rows = pd.concat([published(), row], ignore_index=True)
+    with atomic(ledger.PUBLISHED / "ledger.csv") as temporary:
+        rows.round(6).to_csv(temporary, index=False, lineterminator="\n")
     ledger.read_ledger.cache_clear()
     ledger.rows_by_config.cache_clear()
 
 
 def publish(folder: Folder) -> Counter[str]:
-    """Add the finished runs of a store, with their exhibits. Counts what became of them."""
-    store, fates = Store(Path(folder).absolute()), Counter[str]()
+    """Add the finished runs of a store. Returns how many were added, and how many were refused for each reason."""
+    store = Store(Path(folder).absolute())
+    outcomes = Counter[str]()
     for result in sorted(store.results().values(), key=lambda result: result["finished"]):
-        fates[(reason := refusal(result)) or "added"] += 1
-        if not reason:
+        reason = refusal(result)
+        if reason:
+            outcomes[reason] += 1
+        else:
             add(result, store)
-    return fates
+            outcomes["added"] += 1
+    return outcomes
 
 
 def publish_archive(path: Path) -> Counter[str]:
     with TemporaryDirectory() as folder, tarfile.open(path) as archive:
-        archive.extractall(folder, filter="data")  # which keeps a stranger's files inside the folder
+        archive.extractall(folder, filter="data")  # The filter keeps a stranger's files inside the folder.
         return publish(folder)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("store", type=Path)
+    parser.add_argument("store", type=Path, help="Add the runs in this folder, or in this archive.")
     source = parser.parse_args().store
     if not source.exists():
         parser.error(f"there is no store or archive at {source}")
-    counts = publish(source) if source.is_dir() else publish_archive(source)
-    print(", ".join(f"{count} {fate}" for fate, count in counts.items()) or "No finished run.")
+    outcomes = publish(source) if source.is_dir() else publish_archive(source)
+    print(", ".join(f"{count} {outcome}" for outcome, count in outcomes.items()) or "The store has no finished run.")
+
+
+if __name__ == "__main__":
+    main()

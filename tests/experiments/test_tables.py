@@ -20,8 +20,8 @@ from filelock import FileLock
 from PIL import Image
 from scipy import stats
 
-from cobra import paper
 from cobra.experiments import scoreboard
+from cobra.paper.catalog import tables
 
 NBS = Path(__file__).parents[2] / "nbs"
 TABLES, FIGURES = [f"table{n}" for n in range(1, 20)], [f"figure{n}" for n in range(1, 5)]
@@ -207,7 +207,7 @@ def test_every_notebook_accepts_what_the_guides_commands_give_it(command, tmp_pa
 
     def check(name, output, parameters):
         given[name] = parameters
-        paper.tables()[name].experiment(parameters | {"out_dir": str(tmp_path)})
+        tables()[name].experiment(parameters | {"out_dir": str(tmp_path)})
 
     given, words = {}, shlex.split(command)
     monkeypatch.chdir(NBS.parent)
@@ -237,11 +237,11 @@ def test_a_budget_is_shared_by_all_notebooks(monkeypatch):
     assert budgets == ["580s", "190s", "0s"]
 
 
-@pytest.mark.parametrize("name", paper.tables())
+@pytest.mark.parametrize("name", tables())
 def test_the_command_line_takes_the_notebooks_parameters_and_defaults(name):
     (cell,) = (cell for cell in nbformat.read(NBS / f"{name}.ipynb", 4).cells if cell.metadata.get("tags"))
     exec(cell.source, {}, declared := {})
-    table, usual = paper.tables()[name], {"profile": "auto", "device": "auto", "store": "runs"}
+    table, usual = tables()[name], {"profile": "auto", "device": "auto", "store": "runs"}
     del declared["declared"]
     assert declared == {key: (usual | table.defaults).get(key) for key in table.takes}
 
