@@ -104,9 +104,8 @@ def test_a_folder_and_its_csv_give_one_result_from_a_shell(tmp_path, monkeypatch
     (tmp_path / "photos.csv").write_text("\n".join(rows))
     small = ["--size", "8", "--ipc", "1", "--runs", "1", "--profile", "smoke", "--device", "cpu"]
     columns = ["--image", "file", "--label", "kind", "--group", "light"]
-    assert (
-        main(["compare", "photos", *small]) == main(["compare", "photos.csv", *small, *columns, "--out-dir", "b"]) == 0
-    )
+    assert main(["compare", "photos", *small]) == 0
+    assert main(["compare", "photos.csv", *small, *columns, "--out-dir", "b"]) == 0
     assert "4 stored, 0 to do" in capsys.readouterr().out
     assert cobra.Distilled.load("comparison/cobra_ipc1.safetensors").class_names == ["a", "b"]
     assert main(["compare", "nowhere"]) == main(["compare", "photos", *columns]) == 2

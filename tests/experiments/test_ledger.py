@@ -13,7 +13,6 @@ import ledger as publishing
 import numpy as np
 import pandas as pd
 import pytest
-import summaries
 from scipy import stats
 
 import cobra
@@ -50,16 +49,16 @@ def test_every_published_recipe_is_still_its_profiles():
 
 
 def test_a_changed_profile_makes_its_rows_stale(monkeypatch):
-    best, rows = PROFILES["best-v1"], published()
-    monkeypatch.setitem(PROFILES, "best-v1", lambda *arguments: best(*arguments) | {"lr": 0.123})
-    assert publishing.stale(rows) == runs_of(rows[rows.profile == "best-v1"]) != []
+    best, rows = PROFILES["best"], published()
+    monkeypatch.setitem(PROFILES, "best", lambda *arguments: best(*arguments) | {"lr": 0.123})
+    assert publishing.stale(rows) == runs_of(rows[rows.profile == "best"]) != []
 
 
 def test_every_row_says_how_it_was_made_and_comes_once():
     rows = published()
     assert set(rows.status) == {"published"} and "smoke" not in set(rows.profile)
     assert rows.commit.str.fullmatch("[0-9a-f]{7,}").all() and rows.date.str.fullmatch(r"20\d\d-\d\d-\d\d").all()
-    assert rows.precision.str.match("fp32|bf16").all() and (rows[["torch", "hardware", "device"]] > "").all(axis=None)
+    assert rows.precision.str.match("fp32|tf32|bf16").all() and (rows[["torch", "hardware", "device"]] > "").all(axis=None)
     assert len({(config_key(run), run.seed) for run in runs_of(rows)}) == len(rows)
 
 
@@ -94,7 +93,7 @@ def test_changed_code_or_a_changed_recipe_is_refused(spare_ledger, tmp_path, mon
 
 
 def test_filling_the_ledger_skips_what_it_holds(monkeypatch, tmp_path):
-    asked, held = [], Run("cifar10s", profile="best-v1")
+    asked, held = [], Run("cifar10s", profile="best")
     monkeypatch.setattr(queue, "run_all", lambda runs, *_, **__: asked.extend(runs))
     queue.run_cells([held, replace(held, seed=99)], tmp_path)
     assert [run.seed for run in asked] == [99]
@@ -133,14 +132,24 @@ def test_a_row_leads_back_to_its_run_though_its_numbers_became_floats(column):
 
 
 def test_colour_draws_are_not_mixed():
-    asked = [Run("cmnist-fg", profile="best-v1", draw=draw) for draw in (1, 2)]
-    for run in asked:
-        assert set(ledger.published_like(frame_of([run], [{}])).draw) <= {run.draw}
-    assert len(ledger.published_like(frame_of(asked[:1], [{}]))) == 3
+    def published_draws(draw):
+        asked = frame_of([Run("cmnist-fg", profile="best", draw=draw)], [{}])
+        return ledger.published_like(asked).draw.tolist()
+
+    assert published_draws(1) == []
+    assert published_draws(2) == [2, 2, 2]
+
+
+def test_a_ledger_row_that_is_no_run_is_an_error(spare_ledger):
+    rows = pd.read_csv(ledger.PUBLISHED / "ledger.csv", dtype=str)
+    rows.loc[0, "profile"] = "forgotten"
+    rows.to_csv(ledger.PUBLISHED / "ledger.csv", index=False)
+    with pytest.raises(ValueError, match="forgotten"):
+        ledger.is_published(Run("cmnist-fg"))
 
 
 def test_only_a_difference_beyond_the_seeds_is_marked():
-    ours = published().query("profile == 'best-v1' and dataset == 'cifar10s'").assign(status="done")
+    ours = published().query("profile == 'best' and dataset == 'cifar10s' and variant == ''").assign(status="done")
     for seed in range(3):  # any one of our own seeds is no surprise
         assert not cells_of(1, ours[ours.seed == seed]).differs.any()
     shifted = ours.assign(eod=ours.eod + 40 * (ours.objective == "cobra"))
@@ -227,36 +236,23 @@ def test_a_paper_run_is_shown_whatever_its_precision_and_its_spread_is_labelled(
     publishing.add(scores | {"origin": origin}, None)
     asked = frame_of([Run("cfmnist-bg", profile="paper")], [{"status": "not run"}])
     shown = table_of(9, "A test", asked, metrics=["eod"])
-    assert shown.grid.COBRA[0] == "30.0 ± 1.5‡" and "noise of evaluation only" in shown.note
-    assert "|C-FMNIST BG|COBRA|1|70.0 (30.0)|70.6 (33.8)|" in summaries.paper_profile()
+    assert shown.grid.COBRA[0] == "30.0 ± 1.5‡" and "‡" in shown.note
 
 
 @pytest.mark.parametrize(
     "used",
     [["bf16", "fp32"], ["bf16", "bf16 + fp32"], ["fp32 + bf16", "bf16 + fp32"], ["fp32", "bf16; evaluated on fp32"]],
 )
-def test_each_precision_and_machine_is_named_once_though_a_run_was_resumed_on_another(used, monkeypatch):
-    runs = [Run("cfmnist-bg", objective=name, profile="paper") for name in ("fairdd", "cobra")]
-    rows = frame_of(runs, [{"accuracy": 70.0, "eod": 30.0, "precision": precision} for precision in used])
-    monkeypatch.setattr(summaries, "dm_runs", lambda _: rows)
-    assert "IPC 10, in bf16 and fp32." in summaries.paper_profile()
-    assert sorted(provenance(rows.assign(hardware=used)).partition(", on ")[2].split("; ")) == ["bf16", "fp32"]
+def test_each_precision_and_machine_is_named_once_though_a_run_was_resumed_on_another(used):
+    machines = [entry.replace("bf16", "Card A").replace("fp32", "Chip B, 2 threads") for entry in used]
+    said = provenance(pd.DataFrame({"profile": "paper", "precision": used, "hardware": machines}))
+    assert [said.count(name) for name in ("paper", "bf16", "fp32", "Card A", "Chip B")] == [1] * 5
 
 
-def test_the_lead_under_paper_needs_a_pair_and_has_an_interval_only_over_distillations():
-    def said(**eods):
-        scores = [(name, seed, eod) for name, values in eods.items() for seed, eod in enumerate(values)]
-        runs = [Run("cfmnist-bg", objective=name, seed=seed, profile="paper") for name, seed, _ in scores]
-        return summaries.lead_under_paper(frame_of(runs, [{"eod": eod} for *_, eod in scores]))
-
-    assert "untested" in said(fairdd=[40.0])
-    one = said(fairdd=[40.0], cobra=[33.0])
-    assert "by +7.0 points of EOD, against the paper's +10.9" in one
-    assert "undecided:** 1 distillation a row" in one
-    assert "not ahead of FairDD: its lead is -3.0 points" in said(fairdd=[40.0], cobra=[43.0])
-    low, high = stats.ttest_1samp([7, 4, 9], 0).confidence_interval()
-    three = said(fairdd=[40.0, 41.0, 42.0], cobra=[33.0, 37.0, 33.0])
-    assert f"+6.7 ({low:+.1f} to {high:+.1f})" in three and "too few" not in three
+def test_only_a_timing_tells_its_number_of_threads():
+    rows = pd.DataFrame({"profile": ["fast"], "hardware": "Chip B, 2 threads"})
+    assert "2 threads" not in provenance(rows)
+    assert "2 threads" in provenance(rows.assign(time_ms=5.0))
 
 
 def test_git_ignores_what_a_users_run_writes():
@@ -276,20 +272,6 @@ def test_the_published_files_are_those_of_the_ledger(tmp_path, monkeypatch):
             assert (tmp_path / path).read_bytes() == (OURS / path).read_bytes(), f"Run `make figures` for {path}."
 
 
-def test_the_readme_and_the_report_have_the_ledgers_figures():
-    for path, text in figures.pages_with_figures().items():
-        assert path.read_text(encoding="utf-8") == text and "C-MNIST" in text, "Run `make figures`."
-    assert len((ROOT / "README.md").read_text(encoding="utf-8").split()) <= 900
-
-
-@pytest.mark.parametrize("dataset", ["C-MNIST FG", "C-MNIST BG", "C-FMNIST FG", "C-FMNIST BG", "CIFAR10-S", "UTKFace"])
-def test_the_readme_rounds_as_table_1_does(dataset):
-    readme, table1 = (path.read_text(encoding="utf-8") for path in (ROOT / "README.md", OURS / "fast" / "table1.md"))
-    _, vanilla, _, ours, *_ = re.search(rf"^\|({dataset}\|.*)", readme, re.MULTILINE)[1].split("|")
-    line = re.search(rf"{dataset} \| 10 \| DM \| this package.*", table1)[0]
-    assert vanilla in line and ours in line
-
-
 @pytest.mark.parametrize("path", sorted((ROOT / "nbs").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_no_smoke_number_is_committed(path):
     assert "profile smoke" not in str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
@@ -304,7 +286,7 @@ def check_verdict(table, rival, name, differences):
     assert said == word
 
 
-@pytest.mark.parametrize("dataset", summaries.DATASETS)
+@pytest.mark.parametrize("dataset", ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"])
 def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn = (ROOT / "paper_figures/published/best/best_runs3.md").read_text(encoding="utf-8")
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()

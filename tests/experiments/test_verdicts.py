@@ -5,14 +5,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cobra import paper
 from cobra.experiments import scoreboard
 from cobra.experiments.reporting import verdicts
+from cobra.experiments.reporting.claims import CLAIMS
 from cobra.experiments.reporting.intervals import trials
 from cobra.experiments.reporting.paper import paper_numbers
 from cobra.runs.run import CELL
-
-CLAIMS = paper.claims()
 
 
 def claim_of(text):
@@ -27,7 +25,7 @@ def grid_of(table, seeds):
 
 def share_that_holds(claim, seeds, effect, worlds=100, by_dataset=0):
     """Each world draws a score for each run. Runs on one set share noise, and each dataset may favour a side."""
-    rng, runs = np.random.default_rng(0), verdicts._typed(grid_of(claim.tables[0], seeds))
+    rng, runs = np.random.default_rng(0), verdicts.with_variant_parts(grid_of(claim.tables[0], seeds))
     pairs = verdicts.pairs_of(claim, runs.assign(score=np.arange(len(runs))))
     own_set = runs.variant.where(runs.kind != "network", "")
     sets = runs.assign(variant=own_set).groupby([*CELL, "seed"], dropna=False).ngroup()
@@ -37,7 +35,7 @@ def share_that_holds(claim, seeds, effect, worlds=100, by_dataset=0):
         scores = spread * (rng.normal(size=len(runs))[sets] + 0.3 * rng.normal(size=len(runs)))
         leads = scores[pairs.score_higher] - scores[pairs.score] + effect - claim.slack
         leads += rng.normal(0, by_dataset, 7)[pd.factorize(pairs.dataset)[0]]
-        held += verdicts.verdict(claim, trials(pairs.assign(lead=leads), verdicts._shared(claim))) == "holds"
+        held += verdicts.verdict(claim, trials(pairs.assign(lead=leads), verdicts.shared_columns(claim))) == "holds"
     return held / worlds
 
 
@@ -86,7 +84,7 @@ def test_the_scoreboard_never_mixes_sources(tmp_path):
 
 @pytest.mark.parametrize("claim", [claim for claim in CLAIMS if claim.tables[0] in (2, 3, 4, 16, 17, 18, 19)])
 def test_the_plain_runs_alone_say_nothing_of_an_ablation(claim):
-    runs = verdicts._typed(grid_of(claim.tables[0], seeds=3)).assign(score=0.0)
+    runs = verdicts.with_variant_parts(grid_of(claim.tables[0], seeds=3)).assign(score=0.0)
     assert len(verdicts.pairs_of(claim, runs))
     assert verdicts.pairs_of(claim, runs[runs.kind == ""]).empty
 
