@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #94ac8f54
+# %% ../../nbs/lib/experiments/comparison.ipynb #22508a80
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -15,18 +15,23 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cobra.data.grouped import GroupedImages, pixels_of
+from cobra.backbones.catalog import BackboneChoice
+from cobra.compute.networks import Network
+from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
 from cobra.experiments.reporting.formats import Table
 from cobra.experiments.reporting.intervals import changes, with_interval
 from cobra.experiments.reporting.labels import counted, label, provenance
 from cobra.experiments.reporting.outputs import Outputs
-from cobra.experiments.reporting.pictures import STYLES, caption, panels
+from cobra.experiments.reporting.pictures import STYLES, Style, caption, panels
+from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
-from cobra.kinds.encoders import EncoderChoice, load_encoder
-from cobra.method.objectives import BASELINES
+from cobra.kinds.encoders import EncoderChoice
+from cobra.method.objectives import BASELINES, Objective
 from cobra.runs.run import Run, recipe_of
 from cobra.runs.runner import distilled_set, run_all
+from cobra.sets.distilled import Distilled
+from cobra.sets.rows import DistilledVectors
 from cobra.support.checks import one_of, whole_number
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder, project_path
@@ -34,57 +39,91 @@ from cobra.support.files import Folder, project_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #1c33865c
-_MEANS = {"accuracy": "Accuracy", "eod": "EOD", "eod_floor": "Noise floor", "worst_group_accuracy": "Worst cell"}
+# %% ../../nbs/lib/experiments/comparison.ipynb #712938e9
+_HEADINGS = {"accuracy": "Accuracy", "eod": "EOD", "eod_floor": "Noise floor", "worst_group_accuracy": "Worst cell"}
 
 
-def _name(objective: str) -> str:
-    return label(objective) if objective in STYLES else objective
+def _objective_name(objective: str) -> str:
+    """The paper's spelling for one of our objectives. A user's function keeps its own name."""
+    if objective in STYLES:
+        return label(objective)
+    return objective
+
+
+def _seeds_text(rows: pd.DataFrame) -> str:
+    """The number of finished seeds, followed by any problems, as in "2, 1 failed"."""
+    done = rows[rows.status == "done"]
+    problems = rows.status[rows.status != "done"].value_counts().to_dict()
+    if "collapsed" in done:
+        problems["collapsed"] = int(done.collapsed.sum())
+    return ", ".join([str(len(done)), *(f"{count} {problem}" for problem, count in problems.items() if count)])
 
 
 def _line(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, str]:
-    done, first = rows[rows.status == "done"], rows.iloc[0]
-    problems = rows.status[rows.status != "done"].value_counts().to_dict()
-    problems["collapsed"] = int(done.get("collapsed", pd.Series()).sum())
-    seeds = ", ".join([str(len(done)), *(f"{count} {what}" for what, count in problems.items() if count)])
-    line = {"IPC": label(first.ipc), "Objective": _name(first.objective), "Seeds": seeds}
-    line |= {head: f"{done[name].mean():.1f}".replace("nan", "-") for name, head in _MEANS.items()}
-    if first.objective not in set(reference.objective) and (pd.notna(first.ipc) or reference.ipc.nunique() == 1):
-        line |= {
-            f"{_MEANS[name]} change": with_interval(changes(reference, done, name)) for name in ("accuracy", "eod")
-        }
+    """The line for the `rows` of one objective and IPC. `reference` holds the finished runs of the first objective."""
+    done = rows[rows.status == "done"]
+    first = rows.iloc[0]
+    line = {"IPC": label(first.ipc), "Objective": _objective_name(first.objective), "Seeds": _seeds_text(rows)}
+    for metric, heading in _HEADINGS.items():
+        mean = done[metric].mean()
+        line[heading] = "-" if pd.isna(mean) else f"{mean:.1f}"
+
+    is_reference = first.objective in set(reference.objective)
+    # The full data has no IPC, so it has a counterpart only if the reference has just one.
+    has_counterpart = pd.notna(first.ipc) or reference.ipc.nunique() == 1
+    if has_counterpart and not is_reference:
+        for metric in ("accuracy", "eod"):
+            line[f"{_HEADINGS[metric]} change"] = with_interval(changes(reference, done, metric))
     return line
 
 
 def _table(runs: pd.DataFrame) -> Table:
-    done, first = runs[runs.status == "done"], runs.objective.iloc[0]
+    done = runs[runs.status == "done"]
+    first_objective = runs.objective.iloc[0]
+    reference = done[done.objective == first_objective]
     cells = runs.sort_values("ipc", kind="stable").groupby(["ipc", "objective"], dropna=False, sort=False)
-    grid = pd.DataFrame(_line(rows, done[done.objective == first]) for _, rows in cells).fillna("")
+    grid = pd.DataFrame(_line(rows, reference) for _, rows in cells).fillna("")
     note = (
-        f"Means over seeds, in percent. A change is from {_name(first)} at the same IPC and seed. From three seeds on "
-        "it has a 95% interval, which covers the seeds but not the choice of test set. EOD is the largest gap in "
-        "recall between two groups of a class, and its noise floor is what chance alone would give."
+        "Scores are means over seeds, in percent. IPC is the number of examples per class. EOD is the largest gap in "
+        "recall between two groups of a class, and its noise floor is the gap that chance alone would give. The worst "
+        "cell is the lowest accuracy of any group in any class. A change is measured from "
+        f"{_objective_name(first_objective)} at the same IPC and seed. With three seeds or more it has a 95% interval, "
+        "which covers the choice of seeds but not the choice of test set."
     )
-    return Table("A comparison of small sets", grid, f"{note} {provenance(done)}." if len(done) else note)
+    if len(done):
+        note += f" {provenance(done)}."
+    return Table("A comparison of small sets", grid, note)
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #6c10592c
+# %% ../../nbs/lib/experiments/comparison.ipynb #4ab414d5
+def _style_of(objective: str, index: int) -> Style:
+    if objective in STYLES:
+        return STYLES[objective]
+    return {"color": f"C{(index + 4) % 10}", "marker": "X*h<>"[index % 5]}
+
+
 def _plot(runs: pd.DataFrame) -> "Figure":
     done = runs[runs.status == "done"]
-    figure, ((ax,),) = panels(1, 1, (7, 4.5), dpi=90)
+    figure, axes = panels(1, 1, (7, 4.5), dpi=90)
+    ax = axes[0, 0]
     for index, (objective, rows) in enumerate(done.groupby("objective", sort=False)):
-        style = STYLES.get(objective, {"color": f"C{(index + 4) % 10}", "marker": "X*h<>"[index % 5]})
+        style = _style_of(objective, index)
+        # Matplotlib hides a label that begins with an underscore, and reads text between dollars as mathematics.
+        legend_text = " " + _objective_name(objective).replace("$", r"\$")
         means = rows.groupby("ipc", dropna=False)[["accuracy", "eod"]].mean()
         ax.plot(rows.accuracy, rows.eod, linestyle="", markersize=3, alpha=0.4, **style)
-        ax.plot(means.accuracy, means.eod, label=" " + _name(objective).replace("$", r"\$"), **style)
+        ax.plot(means.accuracy, means.eod, label=legend_text, **style)
         for ipc, place in means.iterrows():
             ax.annotate(label(ipc), place, (5, 4), textcoords="offset points", color=style["color"])
     ax.set(xlabel="accuracy (higher is better)", ylabel="EOD (lower is fairer)", ylim=(-2, None))
     if len(done):
         figure.legend(loc="outside right upper", frameon=False)
-        caption(figure, done, f"Numbers are IPC, and faint marks single seeds ({counted(done.seed.nunique(), 'seed')})")
+        seeds = counted(done.seed.nunique(), "seed")
+        caption(
+            figure, done, f"Large marks are means over {seeds}, labelled with their IPC. Faint marks are single runs"
+        )
     return figure
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #1c77bd07
+# %% ../../nbs/lib/experiments/comparison.ipynb #564e1de3
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
     """What `compare` found. It shows itself as a table.
@@ -105,8 +144,9 @@ class Comparison:
     """
 
     runs: pd.DataFrame
-    _grid: list[Run] = field(default_factory=list)
-    _place: dict[str, Any] = field(default_factory=dict)
+    _grid: list[Run] = field(default_factory=list)  # the Run of each row
+    _store: Folder = "runs"
+    _device: str | None = None
 
     def __repr__(self) -> str:
         table = _table(self.runs)
@@ -116,61 +156,72 @@ class Comparison:
         return _table(self.runs).markdown()
 
     def plot(self) -> "Figure":
-        """Draw accuracy against EOD, with a line along the IPC for each objective."""
+        """Draw EOD against accuracy, with a line through the sizes of each objective."""
         return _plot(self.runs)
 
-    def distilled(self, objective: Any, ipc: int | None = None, seed: int = 0) -> Any:
-        """The set that an objective, given by name or as its function, made. `ipc` is needed if there were several."""
-        rows = self.runs[self.runs.ipc.notna()]
-        if callable(objective):
-            objective = next(
-                (rows.objective[row] for row in rows.index if self._grid[row].objective is objective),
-                objective,
-            )
-        ipc = int(rows.ipc.iloc[0]) if ipc is None and rows.ipc.nunique() == 1 else ipc
-        for name, wanted in {"objective": objective, "ipc": ipc, "seed": seed}.items():
-            one_of(name, wanted, rows[name].unique().tolist())
-            rows = rows[rows[name] == wanted]
-        if (row := rows.iloc[0]).status != "done":
+    def distilled(
+        self, objective: str | Objective, ipc: int | None = None, seed: int = 0
+    ) -> Distilled | DistilledVectors:
+        """Return the set that an objective made. Give its name or its function, and `ipc` if there were several."""
+        rows = self.runs[self.runs.ipc.notna()]  # The full data has no set.
+        if ipc is None and rows.ipc.nunique() == 1:
+            ipc = int(rows.ipc.iloc[0])
+        for column, wanted in {"objective": self._name_in_rows(objective), "ipc": ipc, "seed": seed}.items():
+            one_of(column, wanted, rows[column].unique().tolist())
+            rows = rows[rows[column] == wanted]
+        row = rows.iloc[0]
+        if row.status != "done":
             raise ValueError(f"That run is marked '{row.status}'. {row.error or 'Call compare again to go on.'}")
-        return distilled_set(self._grid[row.name], **self._place)
+        return distilled_set(self._grid[row.name], self._store, device=self._device)
 
     def save(self, folder: Folder) -> list[Path]:
-        """Write comparison.csv, .md, .tex and .png, and return their paths. Earlier runs there are never lost."""
+        """Write comparison.csv, .md, .tex and .png, and return their paths. Earlier runs in `folder` are never lost."""
         files = Outputs(project_path(folder), "comparison")
         files.runs(self.runs)
         files.table(_table(self.runs))
         files.picture(self.plot())
         return files.written
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #7361e3f7
-def _overrides_for(objective: Any, overrides: dict[str, Any]) -> dict[str, Any]:
-    if objective != "full":  # only real data has groups to weight
-        overrides = {name: value for name, value in overrides.items() if name != "eval_weights"}
-    if objective not in ("full", *BASELINES):
-        return overrides
-    shared = ("precision", "compile", *(["factor"] if objective != "full" else []))
-    return {name: value for name, value in overrides.items() if name.startswith("eval_") or name in shared}
+    def _name_in_rows(self, objective: str | Objective) -> str | Objective:
+        """The name that a function has in `runs`. Anything else is returned as it is."""
+        if callable(objective):
+            for run, name in zip(self._grid, self.runs.objective):
+                if run.objective is objective:
+                    return name
+        return objective
+
+# %% ../../nbs/lib/experiments/comparison.ipynb #7e151bb5
+def _applies(setting: str, objective: str | Objective) -> bool:
+    if setting == "eval_weights":
+        return objective == "full"  # Only real data has groups to weight.
+    if setting.startswith("eval_") or setting in ("precision", "compile"):
+        return True
+    if objective in BASELINES:
+        return setting == "factor"  # A baseline packs its images as the distilled sets do.
+    return objective != "full"
 
 
-def _listed(name: str, given: Any) -> list[Any]:
-    items = [given] if isinstance(given, str) or not hasattr(given, "__iter__") else list(given)
+def _listed(name: str, given: object) -> list[Any]:
+    """`given` as a list, whether it is one value or several."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    items = list(given)
     if not items:
         raise ValueError(f"{name} must hold at least one value.")
     return items
 
-# %% ../../nbs/lib/experiments/comparison.ipynb #ba516c80
+# %% ../../nbs/lib/experiments/comparison.ipynb #30055de4
 def compare(
     train: GroupedImages | GroupedVectors,
     test: GroupedImages | GroupedVectors,
-    objectives: Sequence[Any] = ("vanilla", "balanced", "cobra", "full"),
+    objectives: Sequence[str | Objective] = ("vanilla", "balanced", "cobra", "full"),
     ipc: int | Sequence[int] = 10,
     runs: int = 3,
     *,
-    backbone: Any = None,
+    backbone: BackboneChoice | None = None,
     encoder: EncoderChoice | None = None,
-    network: Any = "convnet",
-    eval_network: Any = "convnet",
+    network: Network = "convnet",
+    eval_network: Evaluator = "convnet",
     profile: str = "fast",
     store: Folder = "runs",
     budget: Budget = None,
@@ -183,18 +234,21 @@ def compare(
     Parameters
     ----------
     train, test : GroupedImages or GroupedVectors
-        If you will choose by the result, give a validation split as `test`, and keep the test set for the end.
+        The data to distil, and the data to score on. If you will choose a set by the result, give a validation split
+        as `test`, and keep the test set for the end.
     objectives : list of names or functions
-        As for `distill`, and "full" for all the real data. The others are set against the first.
+        Any objectives that `distill` takes, and "full" for all the real data. The others are compared with the first.
     ipc : int or list of int
+        The sizes to try, in examples per class.
     runs : int
-        Seeds for each, from 0. An interval takes three.
+        The number of seeds for each objective and size, counted from 0. A confidence interval needs three.
     backbone, encoder, network, profile
-        As for `distill`.
+        These mean what they mean for `distill`.
     eval_network : str, function or scikit-learn classifier
-        The network that learns from each set, as `network` for `evaluate`.
+        The model that learns from each set. It is what `evaluate` calls `network`.
     store, budget, device, cluster
-        As for `cobra.experiments.run_all`. The same call goes on from where its budget ended.
+        These mean what they mean for `cobra.experiments.run_all`. If the budget ends first, the same call goes on
+        from where it stopped.
     **overrides
         Any field of `Recipe`.
 
@@ -211,18 +265,24 @@ def compare(
     >>> study.runs.objective.tolist()
     ['vanilla', 'cobra']
     """
-    kind_of(train).check_test(train, test)  # refuses sets that do not belong together, before any work
-    shared = {"profile": profile, "network": network, "eval_network": eval_network, "encoder": encoder}
-    recipe_of(Run((train, test), backbone, **shared)).replace(**overrides)
-    if encoder is not None and isinstance(train, GroupedImages):
-        load_encoder(encoder, pixels_of(train))  # so that a wrong name fails once, and now
-    axes = _listed("objectives", objectives), _listed("ipc", ipc), range(whole_number("runs", runs, 1, 1000))
-    grid = [
-        Run((train, test), backbone, objective, size, seed, overrides=_overrides_for(objective, overrides), **shared)
-        for objective, size, seed in product(*axes)
-    ]
-    grid = list(dict.fromkeys(grid))
+    shared: dict[str, Any] = {"profile": profile, "network": network, "eval_network": eval_network, "encoder": encoder}
+
+    # A mistake should fail now and once, and not later in every run.
+    kind = kind_of(train, encoder)
+    kind.check_test(train, test)
+    recipe_of(Run((train, test), backbone, overrides=overrides, **shared))  # This raises for a wrong setting.
+    kind.load(train)
+
+    seeds = range(whole_number("runs", runs, 1, 1000))
+    grid = []
+    for objective, size, seed in product(_listed("objectives", objectives), _listed("ipc", ipc), seeds):
+        settings = {name: value for name, value in overrides.items() if _applies(name, objective)}
+        grid.append(Run((train, test), backbone, objective, size, seed, overrides=settings, **shared))
+    grid = list(dict.fromkeys(grid))  # The full data is the same run at every size.
+
     results = run_all(grid, store, device=device, cluster=cluster, budget=budget)
-    if len(failed := results[results.status == "failed"]):
-        warnings.warn(f"{len(failed)} of {len(results)} runs failed. The first: {failed.error.iloc[0]}", stacklevel=2)
-    return Comparison(results, grid, {"store": project_path(store), "device": device})
+    failed = results[results.status == "failed"]
+    if len(failed):
+        message = f"{len(failed)} of {len(results)} runs failed. The first error was: {failed.error.iloc[0]}"
+        warnings.warn(message, stacklevel=2)
+    return Comparison(results, grid, project_path(store), device)

@@ -18,14 +18,16 @@ from cobra.data.benchmarks.sources import data_root
 from cobra.data.grouped import GroupedImages, ranks
 from cobra.support.checks import one_of, whole_number
 
-# %% ../../nbs/lib/experiments/validation.ipynb #83096df0
+# %% ../../nbs/lib/experiments/validation.ipynb #9aeadb6f
 def _held_out(cells: np.ndarray, per_cell: int) -> np.ndarray:
-    """A mask of `per_cell` random members of each cell, but at most half of it."""
-    rank = ranks(cells, np.random.default_rng(0).permutation(len(cells)))
-    return rank < np.minimum(per_cell, np.bincount(cells)[cells] // 2)
+    """A mask that picks `per_cell` random members of each cell, but at most half of the cell."""
+    order = np.random.default_rng(0).permutation(len(cells))
+    cell_sizes = np.bincount(cells)[cells]
+    return ranks(cells, order) < np.minimum(per_cell, cell_sizes // 2)
 
 
-def _cut(train: Split, per_class: int) -> list[Split]:
+def _split_off(train: Split, per_class: int) -> list[Split]:
+    """The images that remain, and those that are held out."""
     images, labels = train
     held = _held_out(labels, per_class)
     return [(images[~held], labels[~held]), (images[held], labels[held])]
@@ -34,12 +36,12 @@ def _cut(train: Split, per_class: int) -> list[Split]:
 def validation_split(
     name: str, root: str | os.PathLike[str] | None = None, draw: int = 2
 ) -> tuple[GroupedImages, GroupedImages]:
-    """The benchmark's training images, as a biased set to distil and a group-balanced set to score on.
+    """Split a benchmark's training images into a biased set to distil and a group-balanced set to score on.
 
     Parameters
     ----------
     name, root, draw
-        As for `cobra.load`.
+        These mean what they mean for `cobra.load`.
 
     Returns
     -------
@@ -55,11 +57,16 @@ def validation_split(
     if name in PHOTO_SETS:
         return photo_splits(name, data_root(root), "validation")
     if name == "cifar10s":
-        splits, note = read_cifar(data_root(root))
-        return cifar10s(_cut(splits[0], 500), note=note)
+        (train, _), note = read_cifar(data_root(root))
+        return cifar10s(_split_off(train, 500), note=note)
     if "mnist" in name:
-        train, _ = read_digits() if name.startswith("cmnist") else read_fashion(data_root(root))
-        return colored(name, _cut(train, 1000), draw=whole_number("draw", draw, 1, 2))
+        if name.startswith("cmnist"):
+            train, _ = read_digits()
+        else:
+            train, _ = read_fashion(data_root(root))
+        return colored(name, _split_off(train, 1000), draw=whole_number("draw", draw, 1, 2))
+
     faces, _ = load(name, root)
-    held = _held_out((faces.labels * len(faces.group_names) + faces.groups).numpy(), 100)
+    cells = faces.labels * len(faces.group_names) + faces.groups
+    held = _held_out(cells.numpy(), 100)
     return faces.subset(~held), faces.subset(held)

@@ -5,38 +5,13 @@
 # %% auto #0
 __all__ = ['paper_numbers']
 
-# %% ../../nbs/lib/paper/package.ipynb #0de3fcd2
-from functools import cache
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-from ..experiments.reporting.claims import CLAIMS
+# %% ../../nbs/lib/paper/package.ipynb #69bc3db6
+from ..experiments.reporting.claims import CLAIMS, Claim
 from ..experiments.reporting.paper import paper_numbers
-
-if TYPE_CHECKING:
-    from cobra.experiments.paper_table import PaperTable
 
 _all_ = [paper_numbers]
 
-# %% ../../nbs/lib/paper/package.ipynb #c516b249
-TABLES = [*(f"table{n}" for n in range(1, 20)), *(f"figure{n}" for n in range(1, 5))]
-STUDIES = ["attribution", "best", "scoreboard", "report"]  # ours
-
-
-@cache
-def tables() -> "dict[str, PaperTable]":
-    return {name: getattr(import_module(f"cobra.paper.{name}"), name) for name in [*TABLES, *STUDIES]}
-
-
-@cache
-def ablations() -> dict[str, Any]:
-    return {ablation.name: ablation for table in tables().values() for ablation in table.ablations}
-
-
-@cache
-def measures() -> dict[str, Any]:
-    return {table.measure.name: table.measure for table in tables().values() if table.measure}
-
-
-def claims() -> list[Any]:
+# %% ../../nbs/lib/paper/package.ipynb #f095ce6c
+def claims() -> list[Claim]:
+    """All of the paper's claims, in the order of its tables."""
     return list(CLAIMS)

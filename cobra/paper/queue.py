@@ -26,14 +26,13 @@ from cobra.support.deadline import Budget
 from cobra.support.files import Folder, atomic, project_path
 from cobra.support.progress import say
 
-# %% ../../nbs/lib/paper/queue.ipynb #d4e4a073
+# %% ../../nbs/lib/paper/queue.ipynb #8152d9e5
 _OTHER_DATASETS = ("cfmnist-fg", "cmnist-fg", "cmnist-bg", "utkface", "bffhq")
 
 
 def _pairs(seeds: range) -> list[Run]:
-    return [
-        Run(dataset, "dm", objective, seed=seed) for seed, dataset, objective in product(seeds, PAIR_DATASETS, PAIR)
-    ]
+    cells = product(seeds, PAIR_DATASETS, PAIR)
+    return [Run(dataset, "dm", objective, seed=seed) for seed, dataset, objective in cells]
 
 
 def _rest_of_dm(seed: int) -> list[Run]:
@@ -41,24 +40,26 @@ def _rest_of_dm(seed: int) -> list[Run]:
     return [Run(dataset, "dm", objective, seed=seed) for dataset, objective in cells]
 
 
-def _rest_of_table1() -> list[Run]:
-    cells = [run for run in cells_in(1) if run.measure == "fairness"]
-    return sorted(cells, key=lambda run: (run.ipc or 0, run.backbone != "dm", run.backbone, run.dataset))
+def _small_sets_and_dm_first(run: Run) -> tuple[int, bool, str, str]:
+    record = run.record
+    return record.ipc or 0, record.backbone != "dm", record.backbone, record.dataset
 
 
 def queue(profile: str = "paper") -> list[Run]:
-    """Every run that we want under `profile`, the most wanted first."""
-    furthest = [Run("cmnist-fg", "dm", "vanilla", ipc=50), Run("cmnist-fg", "dc", "vanilla", ipc=10)]
-    more_seeds = [*_pairs(range(3, 10)), *_rest_of_dm(1), *_rest_of_dm(2)]
-    runs = dict.fromkeys([*_pairs(range(3)), *_rest_of_dm(0), *furthest, *more_seeds, *_rest_of_table1()])
-    return [replace(run, profile=profile, overrides={"precision": "auto"}, eval_runs=5) for run in runs]
+    """Every run that we want under `profile`, with the most wanted first."""
+    runs = _pairs(range(3))
+    runs += _rest_of_dm(seed=0)
+    runs += [Run("cmnist-fg", "dm", "vanilla", ipc=50), Run("cmnist-fg", "dc", "vanilla", ipc=10)]
+    runs += _pairs(range(3, 10)) + _rest_of_dm(seed=1) + _rest_of_dm(seed=2)
+    runs += sorted(cells_in(1), key=_small_sets_and_dm_first)
+    return [replace(run, profile=profile, overrides={"precision": "auto"}, eval_runs=5) for run in dict.fromkeys(runs)]
 
-# %% ../../nbs/lib/paper/queue.ipynb #842963de
+# %% ../../nbs/lib/paper/queue.ipynb #5726d2c4
 def _needed_files(store: Store) -> Iterator[Path]:
     yield from sorted(store.folder.glob("results/*.failed.json"))
     for key, result in store.results().items():
         origin = result.get("origin")
-        if origin is None or origin.get("code"):  # the ledger takes no run of a user's own code or data
+        if origin is None or origin.get("code"):  # The ledger takes no run of a user's own code or data.
             continue
         yield store.path(key, "json")
         images = store.path(origin["set_key"], "safetensors")
@@ -67,8 +68,8 @@ def _needed_files(store: Store) -> Iterator[Path]:
 
 
 def write_archive(store: Store, path: Path) -> None:
-    """Pack what `make ledger` needs of `store`."""
-    with atomic(path) as partial, tarfile.open(partial, "w:gz", compresslevel=1) as archive:
+    """Pack the files of `store` that `make ledger` needs."""
+    with atomic(path) as temporary, tarfile.open(temporary, "w:gz", compresslevel=1) as archive:
         for file in dict.fromkeys(_needed_files(store)):
             archive.add(file, file.relative_to(store.folder).as_posix())
 
@@ -81,14 +82,14 @@ def run_queue(
     device: Device = None,
     data_root: Folder | None = None,
 ) -> pd.DataFrame:
-    """Do the runs of the queue that the ledger lacks. The profile `smoke` rehearses that in seconds a run."""
+    """Do the runs of the queue that the ledger lacks. The profile `smoke` rehearses this, at seconds for each run."""
     one_of("profile", profile, ["paper", "smoke"])
     path = project_path(archive)
 
-    def pack(_: object = None) -> None:
+    def pack() -> None:
         write_archive(Store(project_path(store)), path)
 
-    pack()  # now, so that a bad path costs no work
+    pack()  # If the path is bad, this fails before any work is done.
     lacking = [run for run in queue(profile) if not is_published(run)]
     try:
         return run_all(
@@ -99,7 +100,7 @@ def run_queue(
             budget=budget,
             skip_missing=True,
             reorder=False,
-            on_change=pack,
+            on_change=lambda results: pack(),
         )
     finally:
         pack()

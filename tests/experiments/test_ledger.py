@@ -58,7 +58,9 @@ def test_every_row_says_how_it_was_made_and_comes_once():
     rows = published()
     assert set(rows.status) == {"published"} and "smoke" not in set(rows.profile)
     assert rows.commit.str.fullmatch("[0-9a-f]{7,}").all() and rows.date.str.fullmatch(r"20\d\d-\d\d-\d\d").all()
-    assert rows.precision.str.match("fp32|tf32|bf16").all() and (rows[["torch", "hardware", "device"]] > "").all(axis=None)
+    assert rows.precision.str.match("fp32|tf32|bf16").all() and (rows[["torch", "hardware", "device"]] > "").all(
+        axis=None
+    )
     assert len({(config_key(run), run.seed) for run in runs_of(rows)}) == len(rows)
 
 

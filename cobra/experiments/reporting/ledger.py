@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #4b1f4793
+# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #78a40c56
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -13,27 +13,29 @@ from pathlib import Path
 import pandas as pd
 
 from cobra.runs.identity import config_key
-from cobra.runs.rows import known_runs
+from cobra.runs.rows import known_runs, runs_of
 from cobra.runs.run import Run
 
 PUBLISHED = Path(str(resources.files("cobra.experiments.reporting") / "published"))
-_TEXTS = ["backbone", "variant", "note", "error", "overrides", "eval_profile", "commit", "torch", "recipe_hash"]
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #a7914739
+# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #d0b16975
+_TEXT_COLUMNS = ["backbone", "variant", "note", "error", "overrides", "eval_profile", "commit", "torch", "recipe_hash"]
+
+
 @cache
 def read_ledger(folder: Path) -> pd.DataFrame:
-    ledger = pd.read_csv(folder / "ledger.csv", dtype={"ipc": "Int64"} | dict.fromkeys(_TEXTS, str))
-    return ledger.fillna(dict.fromkeys(_TEXTS, ""))
+    ledger = pd.read_csv(folder / "ledger.csv", dtype={"ipc": "Int64"} | dict.fromkeys(_TEXT_COLUMNS, str))
+    return ledger.fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #0f176ac7
+
 def published() -> pd.DataFrame:
-    """The runs that this package's authors have made and published.
+    """Return the runs that this package's authors have made and published.
 
     Returns
     -------
     DataFrame
-        A row for each run, with the columns of `run_all` and `commit`, `torch`, `date` and `recipe_hash`.
-        Compare rows only within one `profile` and one colour `draw`.
+        A row for each run, with the columns of `run_all` and also `commit`, `torch`, `date` and `recipe_hash`.
+        Compare rows only if they have the same `profile` and the same colour `draw`.
 
     Examples
     --------
@@ -44,32 +46,43 @@ def published() -> pd.DataFrame:
     """
     return read_ledger(PUBLISHED).copy()
 
-# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #32c21f54
+# %% ../../../nbs/lib/experiments/reporting/ledger.ipynb #53704ad9
 @cache
 def rows_by_config(folder: Path) -> dict[str, list[int]]:
+    """The ledger's row numbers, for each configuration."""
     rows: dict[str, list[int]] = {}
-    for row, run in known_runs(read_ledger(folder)).items():
+    for row, run in enumerate(runs_of(read_ledger(folder))):
         rows.setdefault(config_key(run), []).append(row)
     return rows
 
 
+def _rows_like(run: Run) -> list[int]:
+    return rows_by_config(PUBLISHED).get(config_key(run), [])
+
+
 def is_published(run: Run) -> bool:
-    rows = rows_by_config(PUBLISHED).get(config_key(run), [])
-    return run.seed in set(read_ledger(PUBLISHED).seed[rows])
+    """Whether the ledger holds this run, with this seed."""
+    return run.seed in set(read_ledger(PUBLISHED).seed[_rows_like(run)])
 
 
 def published_like(results: pd.DataFrame) -> pd.DataFrame:
     """The published runs of the cells in `results`, under every seed that we have."""
-    ledger, rows = read_ledger(PUBLISHED), rows_by_config(PUBLISHED)
-    runs = known_runs(results.assign(seed=0).reset_index(drop=True)).values()
-    asked = {(repr(run), run.encoder, run.eval_encoder): run for run in runs}.values()
-    found = [(row, run) for run in asked for row in rows.get(config_key(run), [])]
-    spelling = {name: [getattr(run, name) for _, run in found] for name in ("objective", "variant")}
-    like = ledger.iloc[[row for row, _ in found]].reset_index(drop=True)
-    return like.assign(**spelling).astype(dict.fromkeys(spelling, str))
+    asked = known_runs(results.assign(seed=0).reset_index(drop=True))
+    rows = []
+    objectives = []
+    variants = []
+    for run in dict.fromkeys(asked.values()):
+        for row in _rows_like(run):
+            rows.append(row)
+            objectives.append(run.record.objective)
+            variants.append(run.record.variant)
+    ours = read_ledger(PUBLISHED).iloc[rows].reset_index(drop=True)
+    return ours.assign(objective=objectives, variant=variants).astype({"objective": str, "variant": str})
 
 
 def yours_or_published(results: pd.DataFrame) -> pd.DataFrame:
-    """For a report that shows one source: the user's finished runs, or ours if there is none yet."""
+    """For a report that shows only one source: the user's finished runs, or ours if the user has none yet."""
     done = results[results.status == "done"]
-    return done if len(done) else published_like(results)
+    if len(done):
+        return done
+    return published_like(results)

@@ -14,9 +14,13 @@ from cobra.support.checks import whole_number
 
 # %% ../../../nbs/lib/experiments/reporting/paper.ipynb #40ac90ce
 def paper_numbers(table: int) -> pd.DataFrame:
-    """What the paper reports in one of its 19 tables, a row per number. Missing text is "", missing numbers are NA."""
+    """What the paper reports in one of its 19 tables, with a row for each number.
+
+    A text that does not apply is "", and a number that does not apply is NA.
+    """
     table = whole_number("table", table, high=19)
-    with (resources.files("cobra.experiments.reporting") / "paper.csv").open(encoding="utf-8") as file:
+    path = resources.files("cobra.experiments.reporting") / "paper.csv"
+    with path.open(encoding="utf-8") as file:
         numbers = pd.read_csv(file, dtype={"ipc": "Int64"})
     numbers = numbers.fillna({"backbone": "", "objective": "", "variant": ""})
     return numbers[numbers["table"] == table].reset_index(drop=True)

@@ -5,94 +5,146 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #33426c8d
-from collections.abc import Sequence
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #3954312f
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from cobra.experiments.reporting.cells import cells_of
+from cobra.experiments.reporting.cells import FAIRNESS_METRICS, USUAL_METRICS, cells_of
 from cobra.experiments.reporting.formats import Table
 from cobra.experiments.reporting.labels import OURS, PAPER, YOURS, counted, dataset_notes, label, provenance
 from cobra.experiments.reporting.ledger import published_like
 from cobra.runs.rows import same_as_cobra
 from cobra.runs.run import CELL
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #7dedc046
-_FORMS = {
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #d9c15d66
+_Record = dict[str, Any]
+_Cell = list[_Record]
+
+_STD_OF = {"value": "std", "published": "published_std", "paper": "paper_std"}
+_NUMBER_FORMATS = {
     **dict.fromkeys(["classes", "groups", "train_images", "test_images", "memory_mb"], ".0f"),
     **dict.fromkeys(["slowdown", "memory_ratio", "condensation_ratio"], ".2f"),
     **dict.fromkeys(["maxres_mean", "maxres_worst"], ".4g"),
     "skew": ".3g",
 }
-_Cell = list[dict[str, Any]]  # a row of the comparison for each metric
+_MISSING = "-"
 
 
-def _number(row: dict[str, Any], value: str, std: str | None) -> str:
-    if pd.isna(row.get(value)):
-        return "-"
-    form = _FORMS.get(row["metric"], ".1f")
-    text = f"{row[value]:{form}}"
-    if std and pd.notna(row[std]):
-        text += f" ± {row[std]:{form}}" + "‡" * (row.get(f"{std}_of_evaluation") is True)
-    return f"{text}†" if value == "value" and row.get("differs") else text
+def _number_text(record: _Record, source: str, with_std: bool) -> str:
+    if pd.isna(record.get(source)):
+        return _MISSING
+    number_format = _NUMBER_FORMATS.get(record["metric"], ".1f")
+    text = format(record[source], number_format)
+    std = _STD_OF[source]
+    if with_std and pd.notna(record[std]):
+        text += f" ± {record[std]:{number_format}}"
+        if record.get(f"{std}_of_evaluation") is True:
+            text += "‡"
+    if source == "value" and record.get("differs"):
+        text += "†"
+    return text
 
 
-def _text(cell: _Cell, value: str, std: str) -> str:
-    first, *rest = (_number(row, value, std if len(cell) == 1 else None) for row in cell)
-    if cell[0].get("same_as_cobra") and value != "paper" and first != "-":
+def _scores_text(cell: _Cell, source: str) -> str:
+    first, *others = (_number_text(record, source, with_std=len(cell) == 1) for record in cell)
+    is_measured = source != "paper" and first != _MISSING
+    if is_measured and cell[0].get("same_as_cobra"):
         return "= COBRA"
-    mark = "§" if any(row.get("in_doubt") for row in cell) and value != "paper" and first != "-" else ""
-    return (f"{first} ({', '.join(rest)})" if set(rest) - {"-"} else first) + mark
+    text = first
+    if any(other != _MISSING for other in others):
+        text += f" ({', '.join(others)})"
+    if is_measured and any(record.get("in_doubt") for record in cell):
+        text += "§"
+    return text
 
 
-def _in_order(cell: _Cell, metrics: Sequence[str]) -> _Cell:
-    """With a row for each of `metrics`, so that a number's place says what it is."""
-    blank = cell[0] | dict.fromkeys(["value", "published", "paper"])
-    return [next((row for row in cell if row["metric"] == metric), blank) for metric in metrics]
+def _cell_text(cell: _Cell, source: str) -> str:
+    """The scores of a cell. In the user's line, it also tells of runs that did not finish."""
+    status = cell[0]["status"]
+    if source != "value" or status == "done":
+        return _scores_text(cell, source)
+    if any(record["seeds"] for record in cell):
+        return f"{_scores_text(cell, source)}, some {status}"
+    return status
 
 
-def _yours(cell: _Cell) -> str:
-    status, text = cell[0]["status"], _text(cell, "value", "std")
-    if status == "done":
-        return text
-    return f"{text}, some {status}" if any(row["seeds"] for row in cell) else status
+def _with_every_metric(cell: _Cell, metrics: Sequence[str]) -> _Cell:
+    """The cell with one record for each of `metrics`, in order, so that a number's position says what it is."""
+    blank = cell[0] | dict.fromkeys(_STD_OF)
+    return [next((record for record in cell if record["metric"] == metric), blank) for metric in metrics]
 
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #d620faba
+def _fairest_columns(cells: dict[str, _Cell], source: str) -> list[str]:
+    eods_by_setting: dict[Hashable, dict[str, float]] = {}
+    for column, cell in cells.items():
+        for record in cell:
+            competes = record["metric"] in ("eod", "eod_mean") and record["objective"] != "full"
+            if competes and pd.notna(record.get(source)):
+                setting = (record["dataset"], record["backbone"], record["ipc"])
+                eods_by_setting.setdefault(setting, {})[column] = round(record[source], 1)
 
-def _with_seeds(source: str, counts: pd.Series) -> str:
-    if not len(counts := counts[counts > 0].astype(int)):
-        return source
-    fewest = f"{counts.min()}-" if counts.min() < counts.max() else ""
-    return f"{source}, {fewest}{counted(counts.max(), 'seed')}"
+    fairest = []
+    for eods in eods_by_setting.values():
+        lowest = min(eods.values())
+        if lowest < max(eods.values()):
+            fairest += [column for column, eod in eods.items() if eod == lowest]
+    return fairest
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #75adab61
-def _fairest(by_column: dict[str, _Cell], value: str) -> list[str]:
-    comparisons: dict[Any, dict[str, float]] = {}
-    for column, cell in by_column.items():
-        for row in cell:
-            if row["metric"] in ("eod", "eod_mean") and row["objective"] != "full" and pd.notna(row.get(value)):
-                comparisons.setdefault((row["dataset"], row["backbone"], row["ipc"]), {})[column] = round(row[value], 1)
-    contested = [eods for eods in comparisons.values() if len(set(eods.values())) > 1]
-    return [column for eods in contested for column, eod in eods.items() if eod == min(eods.values())]
-
-
-def _beside_each(cells: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """The full data has no backbone and no IPC, and stands beside each."""
-    full, places = cells.objective == "full", cells.loc[cells.objective != "full", keys].drop_duplicates()
-    if not keys or places.empty:
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #bc58cc6b
+def _repeat_full_data(cells: pd.DataFrame, rows: Sequence[str]) -> pd.DataFrame:
+    keys = [key for key in ("ipc", "backbone") if key in rows]
+    is_full = cells.objective == "full"
+    settings = cells.loc[~is_full, keys].drop_duplicates()
+    if settings.empty:
         return cells
-    return pd.concat([cells[~full], cells[full].drop(columns=keys).merge(places, how="cross")])
+    repeated = cells[is_full].drop(columns=keys).merge(settings, how="cross")
+    return pd.concat([cells[~is_full], repeated])
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #32ff23b0
+
+def _with_seeds(name: str, counts: pd.Series) -> str:
+    """A source's name with its number of seeds, such as "yours, 1-3 seeds"."""
+    counts = counts[counts > 0].astype(int)
+    if counts.empty:
+        return name
+    most = counted(counts.max(), "seed")
+    if counts.min() == counts.max():
+        return f"{name}, {most}"
+    return f"{name}, {counts.min()}-{most}"
+
+
+def _sources_shown(cells: pd.DataFrame) -> list[str]:
+    has_yours = (cells.status != "not run").any()
+    has_ours = "published" in cells and cells.published.notna().any()
+    if not has_yours:
+        return ["published", "paper"]
+    if not has_ours:
+        return ["value", "paper"]
+    return ["value", "published", "paper"]
+
+
+def _source_name(source: str, row: pd.DataFrame, seeds: bool) -> str:
+    name = {"value": YOURS, "published": OURS, "paper": PAPER}[source]
+    count_column = {"value": "seeds", "published": "published_seeds"}.get(source)
+    if seeds and count_column in row:
+        return _with_seeds(name, row[count_column])
+    return name
+
+
+def _heading(key: str) -> str:
+    """The heading of a column that labels the rows, such as "Dataset" or "IPC"."""
+    return label(key).replace(key, key.title())
+
+
 def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], seeds: bool = True) -> pd.DataFrame:
-    """The comparison as a grid of text."""
-    metrics, cells = (
-        list(cells.metric.unique()),
-        _beside_each(cells, [key for key in ("ipc", "backbone") if key in rows]),
-    )
-    headings = [(label(first), label(*rest)) for first, *rest in cells[list(columns)].to_numpy()]
+    """The cells as a grid of text. `rows` and `columns` name the keys that run down and across."""
+    metrics = list(cells.metric.unique())
+    cells = _repeat_full_data(cells, rows)
+    headings = [(label(upper), label(*lower)) for upper, *lower in cells[list(columns)].to_numpy()]
     cells = cells.assign(column=[" ".join(heading).strip() for heading in headings])
-    yours, ours = (cells.status != "not run").any(), "published" in cells and cells.published.notna().any()
+    sources = _sources_shown(cells)
+
     lines: list[dict[str, str]] = []
     bold = set()
     for names, row in cells.groupby(list(rows), dropna=False, sort=False):
@@ -100,79 +152,102 @@ def lay_out(cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], se
         for record in row.to_dict("records"):
             by_column.setdefault(record["column"], []).append(record)
         if "metric" not in (*rows, *columns):
-            by_column = {column: _in_order(cell, metrics) for column, cell in by_column.items()}
-        sources = {"value": _with_seeds(YOURS, row.seeds) if seeds else YOURS} if yours else {}
-        if ours or not yours:
-            sources["published"] = _with_seeds(OURS, row.published_seeds) if seeds and ours else OURS
-        heads = {label(key).replace(key, key.title()): label(name) for key, name in zip(rows, names)}
-        for value, source in (sources | {"paper": PAPER}).items():
-            texts = {
-                column: _yours(cell) if value == "value" else _text(cell, value, f"{value}_std")
-                for column, cell in by_column.items()
-            }
-            bold |= {(len(lines), column) for column in _fairest(by_column, value)}
-            lines.append(heads | {"Source": source} | texts)
-            heads = {}
+            by_column = {column: _with_every_metric(cell, metrics) for column, cell in by_column.items()}
+
+        row_labels = {_heading(key): label(name) for key, name in zip(rows, names)}
+        for source in sources:
+            bold |= {(len(lines), column) for column in _fairest_columns(by_column, source)}
+            texts = {column: _cell_text(cell, source) for column, cell in by_column.items()}
+            lines.append(row_labels | {"Source": _source_name(source, row, seeds)} | texts)
+            row_labels = {}  # Only the first line of a row is labelled.
+
     grid = pd.DataFrame(lines).fillna("")
     grid.attrs = {"bold": bold, "headings": {" ".join(heading): heading for heading in headings if all(heading)}}
     return grid
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #c658a2fb
-def sources_note(results: pd.DataFrame, ours: pd.DataFrame) -> str:
-    done, missing = results[results.status == "done"], results.dataset[results.status == "no data"].unique()
-    parts = [provenance(rows) for rows in (done, ours) if len(rows)]
-    parts.append("The paper: as its authors report")
-    parts += dict.fromkeys(dataset_notes(done) + dataset_notes(ours))
-    if len(missing):
-        parts.append(f"No data: the files of {', '.join(map(label, missing))} were not found")
-    if "smoke" in set(results.get("profile", [])):
-        parts.append("Smoke numbers only test the code")
-    return ". ".join(parts) + "."
-
-
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #4f5432f3
 _MARKS = {
-    "±": "± is one standard deviation. ",
-    "‡": "‡ is the noise of evaluation only: several networks learned from one distilled set. ",
-    "†": "† differs from this package's runs by more than seeds explain. ",
-    "§": "§ is touched by a fault of fast, or is far from the paper for no known cause: see Where we differ. ",
-    "= COBRA": "= COBRA: with these settings FairDD is the same computation, and is done once. ",
+    "±": "The number after ± is one standard deviation.",
+    "‡": "‡ marks a deviation that is the noise of evaluation only: several networks learned from one distilled set.",
+    "†": "† marks a score of yours that differs from this package's by more than the choice of seeds explains.",
+    "§": (
+        "§ marks a cell where our quick recipe, the profile fast, has a known fault or is far from the paper for no "
+        "known reason. The guide's page on where we differ from the paper lists these cells."
+    ),
+    "= COBRA": "A cell reads = COBRA where the settings make FairDD the same computation as COBRA, which is run once.",
 }
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #9998a96b
-def _in_doubt(cells: pd.DataFrame) -> pd.Series:
-    vanilla, backbone = cells.objective == "vanilla", cells.backbone
-    spoiled = vanilla & cells.dataset.str.contains("mnist") & backbone.isin(["dm", "cafe", "dc"])
-    unknown = (backbone == "mtt") | ((backbone == "dm") & (cells.dataset == "utkface"))
-    along_skew = cells.variant.str.startswith("skew=") & (cells.metric != "accuracy")
-    unknown |= (cells.objective == "cobra") & (along_skew | cells.variant.str.startswith("known="))
-    unknown |= (cells.objective == "full") & cells.variant.str.startswith(("gap=", "shift="))
-    return (spoiled | unknown) & cells.metric.isin(["accuracy", "eod", "eod_mean"])
 
-# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #69383531
+def _legend(grid: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
+    """Sentences on how to read `grid`. `metrics` are those that its headings do not name."""
+    sentences = []
+    if len(metrics) == 1:
+        sentences.append(f"Each cell shows {label(metrics[0])}.")
+    elif metrics:
+        first, *others = map(label, metrics)
+        sentences.append(f"Each cell shows {first}, with {' and '.join(others)} in brackets.")
+    if grid.attrs["bold"]:
+        sentences.append("Bold marks the lowest EOD of a line, which is the fairest.")
+    all_text = " ".join(grid.to_numpy().ravel())
+    return sentences + [meaning for mark, meaning in _MARKS.items() if mark in all_text]
+
+
+def sources_note(results: pd.DataFrame, ours: pd.DataFrame) -> str:
+    """Sentences on where the user's `results`, our published runs and the paper's numbers come from."""
+    done = results[results.status == "done"]
+    sentences = [provenance(rows) for rows in (done, ours) if len(rows)]
+    sentences.append("The paper's numbers are those that its authors report")
+    sentences += dict.fromkeys(dataset_notes(done) + dataset_notes(ours))
+    missing = results.dataset[results.status == "no data"].unique()
+    if len(missing):
+        sentences.append(f"The files of {', '.join(map(label, missing))} were not found, so those cells have no data")
+    if "smoke" in set(results.get("profile", [])):
+        sentences.append("Smoke runs only test the code, and their numbers mean nothing")
+    return ". ".join(sentences) + "."
+
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #4f627d3c
+def _in_doubt(cells: pd.DataFrame) -> pd.Series:
+    # The known fault: on the coloured sets, vanilla's matching ends far below the paper's scores.
+    coloured = cells.dataset.str.contains("mnist")
+    known_fault = (cells.objective == "vanilla") & coloured & cells.backbone.isin(["dm", "cafe", "dc"])
+
+    # The remaining cells are far from the paper for no known reason.
+    is_cobra = cells.objective == "cobra"
+    unexplained = cells.backbone == "mtt"
+    unexplained |= (cells.backbone == "dm") & (cells.dataset == "utkface")
+    unexplained |= is_cobra & cells.variant.str.startswith("skew=") & (cells.metric != "accuracy")
+    unexplained |= is_cobra & cells.variant.str.startswith("known=")
+    unexplained |= (cells.objective == "full") & cells.variant.str.startswith(("gap=", "shift="))
+    return (known_fault | unexplained) & cells.metric.isin(FAIRNESS_METRICS)
+
+# %% ../../../nbs/lib/experiments/reporting/tables.ipynb #43861d1a
+def tabled(
+    title: str, cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], note: str, seeds: bool = True
+) -> Table:
+    """A table of `cells`, whose `note` follows the explanation of its marks."""
+    placed = (*rows, *columns)
+    # A user may vary something that the paper's layout has no place for. It then gets rows too.
+    unplaced = [key for key in CELL if key not in placed and cells[key].nunique() > 1]
+    grid = lay_out(cells, [*rows, *unplaced], columns, seeds)
+    unnamed_metrics = [] if "metric" in placed else list(cells.metric.unique())
+    return Table(title, grid, " ".join([*_legend(grid, unnamed_metrics), note]))
+
+
 def table_of(
     number: int,
     title: str,
     results: pd.DataFrame,
     rows: Sequence[str] = ("dataset", "ipc", "backbone"),
     columns: Sequence[str] = ("objective",),
-    metrics: Sequence[str] = ("accuracy", "eod"),
+    metrics: Sequence[str] = USUAL_METRICS,
 ) -> Table:
-    """The paper's table `number`, filled from `results` and the ledger."""
+    """The paper's table `number`, filled from `results` and from the ledger."""
     cells = cells_of(number, results, metrics)
-    twins = results.loc[same_as_cobra(results), CELL].drop_duplicates().assign(same_as_cobra=True)
-    cells = cells.merge(twins, how="left", on=CELL)
-    cells["same_as_cobra"] = cells.same_as_cobra.notna() & ("cobra" in set(cells.objective))
-    cells["in_doubt"] = _in_doubt(cells) & (set(results.profile) == {"fast"})
-    return tabled(f"Table {number}: {title}", cells, rows, columns, sources_note(results, published_like(results)))
-
-
-def tabled(
-    title: str, cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], note: str, seeds: bool = True
-) -> Table:
-    hidden = [key for key in CELL if key not in (*rows, *columns) and cells[key].nunique() > 1]
-    grid = lay_out(cells, [*rows, *hidden], columns, seeds)
-    shown, (first, *rest) = " ".join(grid.to_numpy().ravel()), map(label, cells.metric.unique())
-    what = f"Cells: {first} ({', '.join(rest)}). " if rest else f"Cells: {first}. "
-    marks = "".join(meaning for mark, meaning in _MARKS.items() if mark in shown)
-    marks = ("Bold is the fairest of its line. " if grid.attrs["bold"] else "") + marks
-    return Table(title, grid, marks + note if "metric" in (*rows, *columns) else what + marks + note)
+    computed_as_cobra = results.loc[same_as_cobra(results), CELL].drop_duplicates().assign(same_as_cobra=True)
+    cells = cells.merge(computed_as_cobra, how="left", on=CELL)
+    shows_cobra = "cobra" in set(cells.objective)
+    cells["same_as_cobra"] = cells.same_as_cobra.notna() & shows_cobra
+    is_fast = set(results.profile) == {"fast"}
+    cells["in_doubt"] = _in_doubt(cells) & is_fast
+    note = sources_note(results, published_like(results))
+    return tabled(f"Table {number}: {title}", cells, rows, columns, note)
