@@ -18,7 +18,7 @@ def fenced(text: str, language: str, title: str = "") -> str:
     return f"{fence}{{.{language} {options}}}\n{text.rstrip()}\n{fence}"
 
 
-def as_it_is(source: str, *_: Any, **__: Any) -> str:
+def as_it_is(source: str, *_: object, **__: object) -> str:
     """How a block in the language `OUTPUT` is drawn."""
     return f'<div class="output" data-search-exclude>{source}</div>'
 
@@ -45,7 +45,8 @@ def _blocks(cells: list[dict[str, Any]]) -> Iterator[str]:
         if cell["cell_type"] == "markdown":
             yield source
             continue
-        directives, code = dict(DIRECTIVE.findall(source)), DIRECTIVE.sub("", source)
+        directives = dict(DIRECTIVE.findall(source))
+        code = DIRECTIVE.sub("", source)
         module = directives.get("default_exp", module)
         if directives.keys() & {"export", "exporti"}:
             yield fenced(code, "python", f"cobra/{module.replace('.', '/')}.py")

@@ -6,7 +6,8 @@ given one whose name holds `iframe-worker`. Ours starts the search worker from a
 
 import json
 from pathlib import Path
-from typing import Any
+
+from mkdocs.config.defaults import MkDocsConfig
 
 SCRIPT = """if (location.protocol === "file:") {
   window.Worker = class extends Worker {
@@ -16,7 +17,7 @@ SCRIPT = """if (location.protocol === "file:") {
 """
 
 
-def on_post_build(config: Any) -> None:
+def on_post_build(config: MkDocsConfig) -> None:
     site = Path(config.site_dir)
     (worker,) = site.glob("assets/javascripts/workers/search.*.min.js")
     source = json.dumps(worker.read_text(encoding="utf-8"))
