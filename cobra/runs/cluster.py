@@ -5,49 +5,78 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/cluster.ipynb #c32010c7
+# %% ../../nbs/lib/runs/cluster.ipynb #55534734
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from cobra.support.checks import one_of, whole_number
 
-# %% ../../nbs/lib/runs/cluster.ipynb #8928f231
+# %% ../../nbs/lib/runs/cluster.ipynb #33977f46
 @dataclass(frozen=True)
 class Cluster:
     """What each run asks SLURM for. `parse_cluster` makes one from a text."""
 
     partition: str | None = None
     account: str | None = None
-    gpus: int = 1  # 0 runs on the CPU
+    gpus: int = 1  # with 0, the run uses the CPU
     cpus: int = 4
     memory_gb: int = 16
-    minutes: int = 240  # after which the run is requeued, and resumes
-    parallel: int = 64  # runs of one array at a time
-    options: tuple[tuple[str, str | bool], ...] = ()  # more of sbatch's, such as ("qos", "long")
+    minutes: int = 240  # after this long the run is queued again, and resumes
+    parallel: int = 64  # how many runs of one job array may run at a time
+    options: tuple[tuple[str, str | bool], ...] = ()  # further options of sbatch, such as ("qos", "long")
 
-# %% ../../nbs/lib/runs/cluster.ipynb #6f9a8d4b
-_NAMES = ("partition", "account")
-_COUNTS = {"gpus": (0, 1), "cpus": (1,), "memory_gb": (1,), "minutes": (1,), "parallel": (1,)}  # least, most
-_COMMON = ("qos", "constraint", "gres")
-_SPELT = {"time": "minutes", "mem": "memory_gb", "cpus-per-task": "cpus"}
-_OURS = ("array", "job-name", "output", "error", "signal", "no-requeue", "wait", "wrap", "nodes", "ntasks", "clusters")
+# %% ../../nbs/lib/runs/cluster.ipynb #c791c6e9
+_NAME_SETTINGS = ("partition", "account")
+_COUNT_SETTINGS = ("gpus", "cpus", "memory_gb", "minutes", "parallel")
+_OPTIONS_WITHOUT_DASHES = ("qos", "constraint", "gres")
+_SETTING_FOR_OPTION = {"time": "minutes", "mem": "memory_gb", "cpus-per-task": "cpus"}
+_RESERVED_OPTIONS = (
+    "array",
+    "job-name",
+    "output",
+    "error",
+    "signal",
+    "no-requeue",
+    "wait",
+    "wrap",
+    "nodes",
+    "ntasks",
+    "clusters",
+)
 
 
-def _option(name: str, value: str | bool) -> tuple[str, str | bool]:
-    if name in _SPELT:
-        raise ValueError(f"Give --{name} as the cluster setting {_SPELT[name]}.")
-    if name in _OURS:
+def _check_option(name: str, value: str | bool) -> None:
+    if name in _SETTING_FOR_OPTION:
+        raise ValueError(f"Give --{name} as the cluster setting {_SETTING_FOR_OPTION[name]}.")
+    if name in _RESERVED_OPTIONS:
         raise ValueError(f"--{name} cannot be changed: cobra relies on it to follow and resume its runs.")
     if not re.fullmatch(r"[a-z][a-z-]*", name) or not value or not str(value).isprintable():
-        raise ValueError(f"An sbatch option is --name or --name=value, on one line, not {f'--{name}={value}'!r}.")
-    return name, value
+        given = f"--{name}={value}"
+        raise ValueError(f"An sbatch option is --name or --name=value, on one line, not {given!r}.")
 
 
-def _names_gpus(options: dict[str, Any]) -> bool:
+def _read_setting(name: str, text: str) -> str | int:
+    accepted = [*_NAME_SETTINGS, *_OPTIONS_WITHOUT_DASHES, *_COUNT_SETTINGS, "--<an option of sbatch>"]
+    one_of("cluster setting", name, accepted)
+    if name in _COUNT_SETTINGS:
+        count = int(text) if text.isdecimal() else text
+        if name == "gpus":
+            return whole_number(name, count, 0, 1)
+        return whole_number(name, count)
+    if not re.fullmatch(r"[\w.-]+(,[\w.-]+)*", text):
+        raise ValueError(f"{name} must be a name of letters, digits, '.', '_' and '-', not {text!r}.")
+    return text
+
+
+def _asks_for_gpus(options: Mapping[str, str | bool]) -> bool:
     return "gpu" in str(options.get("gres")) or any(name.startswith("gpus") for name in options)
 
-# %% ../../nbs/lib/runs/cluster.ipynb #54e2422d
+# %% ../../nbs/lib/runs/cluster.ipynb #9a50e527
+_COMMA_BEFORE_A_SETTING = re.compile(r",(?=\s*(?:--|[\w-]+=))")
+
+
 def parse_cluster(text: str) -> Cluster:
     """Read the parameter `cluster`.
 
@@ -67,35 +96,39 @@ def parse_cluster(text: str) -> Cluster:
     >>> parse_cluster("slurm,minutes=60,qos=long,--exclusive").options
     (('qos', 'long'), ('exclusive', True))
     """
-    kind, *parts = (part.strip() for part in re.split(r",(?=\s*(?:--|[\w-]+=))", str(text)))
-    one_of("cluster", kind, ["slurm"])
+    parts = [part.strip() for part in _COMMA_BEFORE_A_SETTING.split(str(text))]
+    one_of("cluster", parts[0], ["slurm"])
+
     settings: dict[str, Any] = {}
     options = []
-    for name, equals, value in (part.partition("=") for part in parts):
-        if name.startswith("--") or name in _COMMON:
-            options.append(_option(name.removeprefix("--"), value if equals else True))
-            continue
-        one_of("cluster setting", name, [*_NAMES, *_COMMON, *_COUNTS, "--<an option of sbatch>"])
-        if name in _COUNTS:
-            settings[name] = whole_number(name, int(value) if value.isdecimal() else value, *_COUNTS[name])
-        elif re.fullmatch(r"[\w.-]+(,[\w.-]+)*", value):
-            settings[name] = value
+    for part in parts[1:]:
+        name, equals, value = part.partition("=")
+        if name.startswith("--") or name in _OPTIONS_WITHOUT_DASHES:
+            option = (name.removeprefix("--"), value if equals else True)
+            _check_option(*option)
+            options.append(option)
         else:
-            raise ValueError(f"{name} must be a name of letters, digits, '.', '_' and '-', not {value!r}.")
-    if settings.get("gpus") == 0 and _names_gpus(dict(options)):
+            settings[name] = _read_setting(name, value)
+
+    if settings.get("gpus") == 0 and _asks_for_gpus(dict(options)):
         raise ValueError("gpus=0 runs on the CPU, but another cluster setting asks for a GPU. Drop one of the two.")
     return Cluster(**settings, options=tuple(options))
 
-# %% ../../nbs/lib/runs/cluster.ipynb #9734810e
-def sbatch_options(cluster: Cluster) -> dict[str, Any]:
-    """By their names on sbatch's command line."""
+# %% ../../nbs/lib/runs/cluster.ipynb #71aff717
+def sbatch_options(cluster: Cluster) -> dict[str, str | int | bool]:
+    """The options, by their names on sbatch's command line."""
     given = dict(cluster.options)
-    ours = {
-        "partition": cluster.partition,
-        "account": cluster.account,
-        "gpus-per-node": None if _names_gpus(given) else cluster.gpus,
-        "cpus-per-task": None if "cpus-per-gpu" in given else cluster.cpus,
-        "mem": None if given.keys() & {"mem-per-cpu", "mem-per-gpu"} else f"{cluster.memory_gb}G",
-        "requeue": True,
-    }
-    return {name: value for name, value in ours.items() if value} | given
+    options: dict[str, str | int | bool] = {}
+    if cluster.partition:
+        options["partition"] = cluster.partition
+    if cluster.account:
+        options["account"] = cluster.account
+    if cluster.gpus and not _asks_for_gpus(given):
+        options["gpus-per-node"] = cluster.gpus
+    if "cpus-per-gpu" not in given:
+        options["cpus-per-task"] = cluster.cpus
+    if "mem-per-cpu" not in given and "mem-per-gpu" not in given:
+        options["mem"] = f"{cluster.memory_gb}G"
+    options["requeue"] = True
+    options.update(given)
+    return options

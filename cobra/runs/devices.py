@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/devices.ipynb #6f90bb63
+# %% ../../nbs/lib/runs/devices.ipynb #10ddce0e
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -16,43 +16,81 @@ import torch
 from cobra.compute.gpus import cuda_devices
 from cobra.compute.runtime import Device, pick_device
 
-# %% ../../nbs/lib/runs/devices.ipynb #aaa3d9c1
+# %% ../../nbs/lib/runs/devices.ipynb #3079b743
+_MB = 2**20
+_GB = 2**30
+
+
+def _slurm_number(variable: str) -> int:
+    """The value of one of SLURM's environment variables, or 0 outside a job."""
+    return int(os.environ.get(variable) or 0)
+
+
 def _cores() -> int:
-    return min(joblib.cpu_count(), int(os.environ.get("SLURM_CPUS_ON_NODE") or joblib.cpu_count()))
+    cores = joblib.cpu_count()
+    return min(cores, _slurm_number("SLURM_CPUS_ON_NODE") or cores)
+
+
+def _control_group_limits(root: Path) -> list[int]:
+    groups = set()
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        ours = Path(line.split(":", 2)[2].lstrip("/"))
+        groups.update([ours, *ours.parents])
+
+    limits = []
+    for group in groups:
+        # Versions 2 and 1 of control groups keep the limit in different files.
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return limits
 
 
 def _memory(root: Path = Path("/")) -> int:
     """The bytes that this process and its children may use, or 8 GB where that is unknown."""
-    limits = [int(os.environ.get("SLURM_MEM_PER_NODE") or 0) << 20]
-    limits.append(int(os.environ.get("SLURM_MEM_PER_CPU") or 0) * _cores() << 20)
-    with suppress(AttributeError, ValueError, OSError):  # each step is missing on some system
+    limits = [
+        _slurm_number("SLURM_MEM_PER_NODE") * _MB,
+        _slurm_number("SLURM_MEM_PER_CPU") * _cores() * _MB,
+    ]
+    with suppress(AttributeError, ValueError, OSError):  # each of these two is missing on some system
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        groups = [
-            Path(line.split(":", 2)[2].lstrip("/")) for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ]
-        for group in {above for ours in groups for above in (ours, *ours.parents)}:
-            for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
-                with suppress(OSError, ValueError):  # no such file, or "max"
-                    limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
-    return min(filter(None, limits), default=8 << 30)
+        limits += _control_group_limits(root)
+    return min((limit for limit in limits if limit), default=8 * _GB)
 
-# %% ../../nbs/lib/runs/devices.ipynb #f09931e3
-_HOST_BYTES, _GPU_BYTES = 4 << 30, 8 << 30  # for each worker
+# %% ../../nbs/lib/runs/devices.ipynb #6869c7a0
+_HOST_BYTES_PER_WORKER = 4 * _GB
+_GPU_BYTES_PER_WORKER = 8 * _GB
 _WORKERS_THAT_FILL_A_CARD = 4
 
 
+def _workers_on(cards: list[str], room_on_host: int) -> list[str]:
+    """Every card gets its first worker before any gets a second, so that a short grid uses all cards."""
+    most_per_card = min(_WORKERS_THAT_FILL_A_CARD, max(1, room_on_host // len(cards)))
+    workers = []
+    for turn in range(most_per_card):
+        for card in cards:
+            room_on_card = torch.cuda.get_device_properties(card).total_memory // _GPU_BYTES_PER_WORKER
+            if turn < max(1, room_on_card):
+                workers.append(card)
+    return workers
+
+
 def devices_of(device: Device) -> list[str]:
-    """One device for each worker."""
-    cards, room = cuda_devices(), min(_cores(), _memory() // _HOST_BYTES)
+    """The device of each worker."""
+    cards = cuda_devices()
+    room_on_host = min(_cores(), _memory() // _HOST_BYTES_PER_WORKER)
     if device in (None, "auto", "cuda") and cards:
-        fits = {card: torch.cuda.get_device_properties(card).total_memory // _GPU_BYTES for card in cards}
-        turns = range(min(_WORKERS_THAT_FILL_A_CARD, max(1, room // len(cards))))
-        return [card for turn in turns for card in cards if turn < max(1, fits[card])]
+        return _workers_on(cards, room_on_host)
     if device in (None, "auto"):
-        return [str(pick_device(device))] * max(1, min(torch.get_num_threads(), room))
+        count = max(1, min(torch.get_num_threads(), room_on_host))
+        return [str(pick_device(device))] * count
     return [str(pick_device(name.strip())) for name in str(device).split(",")]
 
 
 def threads_each(devices: list[str]) -> int:
-    """This does not depend on how many jobs are left, so a grid that resumes computes the same numbers."""
-    return max(1, min(torch.get_num_threads(), _cores()) // len(devices))
+    """The threads of each worker.
+
+    This does not depend on how many jobs are left, so a grid that resumes computes the same numbers.
+    """
+    threads = min(torch.get_num_threads(), _cores())
+    return max(1, threads // len(devices))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/jobs.ipynb #1c731019
+# %% ../../nbs/lib/runs/jobs.ipynb #37be4986
 import time
 import traceback
 from collections.abc import Callable
@@ -29,109 +29,150 @@ from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
 from cobra.evaluation.scoring import probed, score, train_network
 from cobra.method.objectives import BASELINES
-from cobra.runs.identity import as_dict, computed_as, custom_digests, recipe_hash, store_keys
+from cobra.runs.identity import Memo, as_dict, computed_as, custom_digests, recipe_hash, store_keys
 from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
-from cobra.runs.splits import fingerprints_of, load_benchmark, varied_data
+from cobra.runs.splits import Fingerprint, fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
 from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
 from cobra.support.digests import source_hash_of
 from cobra.support.snapshots import NotACheckpoint, Snapshot
 
-SOURCE = source_hash_of(Path(str(resources.files("cobra"))))  # now, since the files may change under a live kernel
+# We hash our own code at import, because its files may change under a running notebook.
+SOURCE = source_hash_of(Path(str(resources.files("cobra"))))
 
-# %% ../../nbs/lib/runs/jobs.ipynb #f0bf264d
+# %% ../../nbs/lib/runs/jobs.ipynb #d8452961
 @dataclass(frozen=True)
 class Job:
     run: Run
     recipe: Recipe
-    root: Path | None  # of the data
-    shape: tuple[int, ...]  # training images, test images, classes, pixels
+    root: Path | None  # the folder of the datasets
+    shape: tuple[int, ...]  # the numbers of training items, test items, classes, and pixels or columns
     set_key: str
-    key: str
+    key: str  # of the result
     groups: int = 1
-    fingerprints: list[Any] = field(default_factory=list, compare=False)  # of the train and the test set
-    code: dict[str, str] = field(default_factory=dict, compare=False)  # hashes of whatever is the user's own
+    fingerprints: list[Fingerprint] = field(default_factory=list, compare=False)  # of the two splits
+    code: dict[str, str] = field(default_factory=dict, compare=False)  # the digests of the user's own parts
     source: str = SOURCE
-    fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)  # the planner's
+    # PyTorch's settings for fp32 in the planning process, which a worker takes over.
+    fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)
 
 
-def make_job(run: Run, root: Path | None, machine: str, fingerprints: dict[Any, Any]) -> Job:
-    """`machine` matters to timings only. `fingerprints` saves hashing a dataset or a function for each of its runs."""
+def _unvaried_data(run: Run, root: Path | None, memo: Memo) -> tuple[Splits, list[Fingerprint]]:
+    """The run's splits before its variant changes them, and their fingerprints."""
+    if isinstance(run.dataset, str):
+        return load_benchmark(run.dataset, root, run.profile == "smoke", run.color_draw, None, None)
+    train, test = run.dataset
+    pair = (id(train), id(test))
+    if pair not in memo:
+        memo[pair] = fingerprints_of((train, test))
+    return (train, test), memo[pair]
+
+
+def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
+    """The job that does `run`. Only a timing depends on `machine`. The jobs of a grid share one `memo` of hashes."""
     run = computed_as(run)
-    if run.objective in ("full", *BASELINES) and (is_timing(run) or run.hooks.distill or run.hooks.evaluate):
-        asked = run.record.variant or run.record.measure
-        raise ValueError(f"The objective {run.objective} distils nothing, so {asked} does not apply to it.")
-    code = custom_digests(run, fingerprints)
-    if not isinstance(run.dataset, str):
-        train, test = run.dataset
-        if (id(train), id(test)) not in fingerprints:
-            fingerprints[id(train), id(test)] = fingerprints_of((train, test))
-        hashes = fingerprints[id(train), id(test)]
-    else:
-        (train, test), hashes = load_benchmark(run.dataset, root, run.profile == "smoke", run.color_draw, None, None)
-    pixels = pixels_of(train).shape[2:].numel() if isinstance(train, GroupedImages) else train.x.shape[1]
-    shape = len(train), len(test), len(train.class_names), pixels
-    keys = store_keys(run, train, hashes, code, machine)
-    return Job(run, recipe_of(run), root, shape, *keys, len(train.group_names), hashes, code)
+    record = run.record
+    needs_distillation = is_timing(run) or run.hooks.distill or run.hooks.evaluate
+    if needs_distillation and record.objective in ("full", *BASELINES):
+        asked = record.variant or record.measure
+        raise ValueError(f"The objective {record.objective} distils nothing, so {asked} does not apply to it.")
 
-# %% ../../nbs/lib/runs/jobs.ipynb #51d5b7a2
+    code = custom_digests(run, memo)
+    (train, test), fingerprints = _unvaried_data(run, root, memo)
+    pixels = pixels_of(train).shape[2:].numel() if isinstance(train, GroupedImages) else train.x.shape[1]
+    set_key, key = store_keys(run, train, fingerprints, code, machine)
+    return Job(
+        run=run,
+        recipe=recipe_of(run),
+        root=root,
+        shape=(len(train), len(test), len(train.class_names), pixels),
+        set_key=set_key,
+        key=key,
+        groups=len(train.group_names),
+        fingerprints=fingerprints,
+        code=code,
+    )
+
+# %% ../../nbs/lib/runs/jobs.ipynb #16ac03a2
 def _checked_data(job: Job) -> Splits:
     if job.source != SOURCE:
         raise RuntimeError("This worker has other code of cobra than the command that started it. Start that again.")
     splits, fingerprints = varied_data(job.run, job.root)
     if fingerprints and job.fingerprints and fingerprints != job.fingerprints:
-        raise RuntimeError(
-            f"The files of {job.run.record.dataset} have changed since this run was planned. Start it again."
-        )
+        dataset = job.run.record.dataset
+        raise RuntimeError(f"The files of {dataset} have changed since this run was planned. Start it again.")
     return splits
 
-# %% ../../nbs/lib/runs/jobs.ipynb #cc586eca
-def _resumable(path: Path) -> bool:
-    """Whether there is a checkpoint at `path`."""
+# %% ../../nbs/lib/runs/jobs.ipynb #bf8ceb60
+_MACHINE_COLUMNS = ("hardware", "device", "precision")
+
+
+def _can_resume(checkpoint: Path) -> bool:
     try:
-        Snapshot(path).check_marker()
+        Snapshot(checkpoint).check_marker()
     except NotACheckpoint:
-        path.replace(path.with_suffix(".damaged"))
-    return path.exists()
+        checkpoint.replace(checkpoint.with_suffix(".damaged"))
+    return checkpoint.exists()
+
+
+def _seconds_since(started: float, resumed: bool) -> float | None:
+    if resumed:
+        return None
+    return round(time.perf_counter() - started, 2)
 
 
 def _machines(job: Job, store: Store, key: str, device: Device, resumed: bool) -> Entry:
-    """This machine, after those that did the earlier parts of the work on `key`."""
+    """The columns that describe this machine, after those of any machine that did earlier work on `key`."""
     chosen = pick_device(device)
-    arithmetic = arithmetic_of(job.recipe.precision, chosen)
-    now = {"hardware": hardware(chosen), "device": chosen.type, "precision": arithmetic}
-    before = (resumed and store.read(f"machines/{key}")) or now
-    joined = {name: " + ".join(dict.fromkeys([*before[name].split(" + "), now[name]])) for name in now}
-    store.write(f"machines/{key}", joined)
-    return joined
-
-
-def _distil(job: Job, store: Store, device: Device) -> Entry:
-    run, (train, _) = job.run, _checked_data(job)
-    checkpoint = store.path(job.set_key, f"{key_of(hashed_fields(job.recipe))}.checkpoint")
-    resumed, started = _resumable(checkpoint), time.perf_counter()
-    machines = _machines(job, store, job.set_key, device, resumed)
-    settings = vars(job.recipe) | {
-        key: part for key, part in run.own_parts.items() if key in ("backbone", "objective", "network", "encoder")
+    columns = {
+        "hardware": hardware(chosen),
+        "device": chosen.type,
+        "precision": arithmetic_of(job.recipe.precision, chosen),
     }
-    if run.hooks.objective:
-        settings["objective"] = run.hooks.objective
-    if run.hooks.distill:
-        settings |= run.hooks.distill(train, job.recipe, run.seed, device)
-    small = distill(train, seed=run.seed, device=device, checkpoint=checkpoint, **settings)
-    small.save(store.path(job.set_key, "safetensors"))
-    return {"distill_seconds": None if resumed else round(time.perf_counter() - started, 2)} | machines
+    earlier = store.read(f"machines/{key}") if resumed else None
+    if earlier:
+        for name in _MACHINE_COLUMNS:
+            values = [*earlier[name].split(" + "), columns[name]]
+            columns[name] = " + ".join(dict.fromkeys(values))
+    store.write(f"machines/{key}", columns)
+    return columns
 
-# %% ../../nbs/lib/runs/jobs.ipynb #8bb1100f
+# %% ../../nbs/lib/runs/jobs.ipynb #a035971c
+def _distil(job: Job, store: Store, device: Device) -> Entry:
+    """Distil the job's set and save it in the store. The entry says where and how fast it was made."""
+    run = job.run
+    seed = run.record.seed
+    train, _ = _checked_data(job)
+    checkpoint = store.path(job.set_key, f"{key_of(hashed_fields(job.recipe))}.checkpoint")
+    resumed = _can_resume(checkpoint)
+    started = time.perf_counter()
+    machines = _machines(job, store, job.set_key, device, resumed)
+
+    arguments: dict[str, Any] = {"recipe": job.recipe}
+    for name in ("backbone", "objective", "network", "encoder"):
+        if name in run.own_parts:
+            arguments[name] = run.own_parts[name]
+    if run.hooks.objective:
+        arguments["objective"] = run.hooks.objective
+    if run.hooks.distill:
+        arguments.update(run.hooks.distill(train, job.recipe, seed, device))
+
+    small = distill(train, seed=seed, device=device, checkpoint=checkpoint, **arguments)
+    small.save(store.path(job.set_key, "safetensors"))
+    return {"distill_seconds": _seconds_since(started, resumed)} | machines
+
+
 def set_of(job: Job, store: Store, device: Device) -> tuple[Distilled, Entry]:
-    """The job's distilled set, from the store if it is there, and how it was made."""
+    """The job's distilled set, from the store if it is there, and the entry that says how it was made."""
     provenance = store.remember(job.set_key, lambda: _distil(job, store, device))
     for checkpoint in store.folder.glob(f"{job.set_key}.*.checkpoint"):
         checkpoint.unlink(missing_ok=True)
-    return replace(Distilled.load(store.path(job.set_key, "safetensors")), recipe=job.recipe), provenance
+    small = Distilled.load(store.path(job.set_key, "safetensors"))
+    # The run that made the set may have had other settings for its evaluation.
+    return replace(small, recipe=job.recipe), provenance
 
-# %% ../../nbs/lib/runs/jobs.ipynb #7bd43ffd
+# %% ../../nbs/lib/runs/jobs.ipynb #728f97ea
 _SCORES = (
     "accuracy",
     "eod",
@@ -141,80 +182,127 @@ _SCORES = (
     "balanced_accuracy",
     "demographic_parity",
 )
+_SCORES_WITH_DEVIATION = ("accuracy", "eod", "eod_mean")
 
 
 def _evaluate(job: Job, store: Store, device: Device, train_set: Any, splits: Splits, repeat: int) -> Entry:
-    run, (train, test), key = job.run, splits, f"{job.key}.{repeat}" if repeat else job.key
-    checkpoint, seed = store.path(key, "checkpoint"), run.seed + 100_000 * repeat
-    resumed, started = _resumable(checkpoint), time.perf_counter()
-    found = _machines(job, store, job.key, device, resumed or repeat > 0)
+    """Train on `train_set`, which is the distilled set or the real data, and score on the test set."""
+    run = job.run
+    train, test = splits
+    key = f"{job.key}.{repeat}" if repeat else job.key
+    seed = run.record.seed + 100_000 * repeat
+    checkpoint = store.path(key, "checkpoint")
+    resumed = _can_resume(checkpoint)
+    started = time.perf_counter()
+    entry = _machines(job, store, job.key, device, resumed or repeat > 0)
+
+    recipe = job.recipe
     if run.hooks.evaluate:
-        train_set = run.hooks.evaluate(train_set, train, run.seed, device)
-    recipe, snapshot = getattr(train_set, "recipe", job.recipe), Snapshot(checkpoint, key)
+        train_set = run.hooks.evaluate(train_set, train, run.record.seed, device)
+        recipe = train_set.recipe
+
+    network = eval_network_of(run)
     if recipe.encoder:
         encoder = run.record.eval_encoder or run.own_parts.get("encoder", run.record.encoder)
-        report = probed(train_set, test, recipe, eval_network_of(run), seed, encoder, device)
+        report = probed(train_set, test, recipe, network, seed, encoder, device)
     else:
         assert isinstance(test, GroupedImages)
-        network = eval_network_of(run)
+        snapshot = Snapshot(checkpoint, key)
         model, runtime = train_network(train_set, recipe, network, seed, device, len(test), snapshot=snapshot)
         report = score(model, runtime, train_set, test)
-    found |= {name: getattr(report, name) for name in _SCORES} | {"collapsed": "collapsed" in report.collapse}
-    if (measure := measure_of(run)) and not repeat:
-        found |= measure.function(model, runtime, train, test, recipe, seed)
+    for name in _SCORES:
+        entry[name] = getattr(report, name)
+    entry["collapsed"] = "collapsed" in report.collapse
+
+    measure = measure_of(run)
+    if measure and repeat == 0:
+        entry.update(measure.function(model, runtime, train, test, recipe, seed))
     checkpoint.unlink(missing_ok=True)
-    return found | {"evaluate_seconds": None if resumed else round(time.perf_counter() - started, 2)}
+    entry["evaluate_seconds"] = _seconds_since(started, resumed)
+    return entry
 
 
-def _averaged(repeats: list[Entry]) -> Entry:
-    times = [entry["evaluate_seconds"] for entry in repeats]
-    found = repeats[0] | repeats[-1] | {name: fmean(entry[name] for entry in repeats) for name in _SCORES}
-    spreads = {f"{name}_eval_std": np.std([entry[name] for entry in repeats], ddof=1) for name in _SCORES[:3]}
-    found["collapsed"] = any(entry["collapsed"] for entry in repeats)
-    return found | spreads | {"evaluate_seconds": None if None in times else round(sum(times), 2)}
+def _averaged(evaluations: list[Entry]) -> Entry:
+    # The first evaluation has the measure's columns, and the last one names every machine.
+    entry = evaluations[0] | evaluations[-1]
+    for name in _SCORES:
+        entry[name] = fmean(one[name] for one in evaluations)
+    for name in _SCORES_WITH_DEVIATION:
+        entry[f"{name}_eval_std"] = np.std([one[name] for one in evaluations], ddof=1)
+    entry["collapsed"] = any(one["collapsed"] for one in evaluations)
+    times = [one["evaluate_seconds"] for one in evaluations]
+    entry["evaluate_seconds"] = None if None in times else round(sum(times), 2)
+    return entry
 
 
+def _evaluate_all(job: Job, store: Store, device: Device, train_set: Any, splits: Splits) -> Entry:
+    evaluate = partial(_evaluate, job, store, device, train_set, splits)
+    count = job.run.record.eval_runs
+    if count == 1:
+        return evaluate(0)
+    evaluations = [store.remember(f"{job.key}.{repeat}", partial(evaluate, repeat)) for repeat in range(count)]
+    return _averaged(evaluations)
+
+# %% ../../nbs/lib/runs/jobs.ipynb #dfa4b4ba
 def _measure(job: Job, store: Store, device: Device) -> Entry:
-    run, splits = job.run, _checked_data(job)
-    if (measure := measure_of(run)) and measure.timing:
-        found = measure.function(splits[0], job.recipe, run.seed, device)
-        return found | _machines(job, store, job.key, device, False) | {"note": splits[0].note}
-    train_set, provenance = (splits[0], {}) if run.record.ipc is None else set_of(job, store, device)
-    repeats = [partial(_evaluate, job, store, device, train_set, splits, repeat) for repeat in range(run.eval_runs)]
-    if len(repeats) == 1:
-        found = repeats[0]()
-    else:
-        found = _averaged([store.remember(f"{job.key}.{index}", repeat) for index, repeat in enumerate(repeats)])
-    for name in ("hardware", "device", "precision"):
-        if provenance.get(name, found[name]) != found[name]:
-            found[name] = f"{provenance[name]}; evaluated on {found[name]}"
-    return provenance | found | {"note": splits[0].note}
+    """The columns of the job's result."""
+    run = job.run
+    splits = _checked_data(job)
+    train, _ = splits
 
-# %% ../../nbs/lib/runs/jobs.ipynb #865808b4
+    measure = measure_of(run)
+    if measure and measure.timing:
+        entry = measure.function(train, job.recipe, run.record.seed, device)
+        return entry | _machines(job, store, job.key, device, resumed=False) | {"note": train.note}
+
+    if run.record.objective == "full":
+        return _evaluate_all(job, store, device, train, splits) | {"note": train.note}
+
+    small, provenance = set_of(job, store, device)
+    entry = _evaluate_all(job, store, device, small, splits)
+    for name in _MACHINE_COLUMNS:
+        if name in provenance and provenance[name] != entry[name]:
+            entry[name] = f"{provenance[name]}; evaluated on {entry[name]}"
+    return provenance | entry | {"note": train.note}
+
+# %% ../../nbs/lib/runs/jobs.ipynb #9bc13b23
 def _origin(job: Job) -> Entry:
-    run = as_dict(job.run) | {"overrides": {name: getattr(job.recipe, name) for name in job.run.overrides}}
-    versions = {"source": SOURCE, "code": job.code, "torch": torch.__version__, "recipe_hash": recipe_hash(job.run)}
-    return {"run": run, "shape": job.shape, "set_key": job.set_key} | versions
+    run = as_dict(job.run)
+    # The recipe holds each override as a plain Python value, which JSON can store.
+    run["overrides"] = {name: getattr(job.recipe, name) for name in job.run.overrides}
+    return {
+        "run": run,
+        "shape": job.shape,
+        "set_key": job.set_key,
+        "source": SOURCE,
+        "code": job.code,
+        "torch": torch.__version__,
+        "recipe_hash": recipe_hash(job.run),
+    }
 
 
-def compute(job: Job, store: Store, device: Device, wait: bool, on_start: Callable[[], object] = dict) -> None:
+def compute(job: Job, store: Store, device: Device, wait: bool, on_start: Callable[[], object] | None = None) -> None:
+    """Store the job's result, unless it is there. `on_start` is called if the work begins in this process."""
+
     def result() -> Entry:
-        on_start()
+        if on_start:
+            on_start()
         with job.fp32_settings.applied():
-            found = _measure(job, store, device)
-        return found | {"finished": datetime.now(UTC).isoformat(timespec="seconds"), "origin": _origin(job)}
+            entry = _measure(job, store, device)
+        finished = datetime.now(UTC).isoformat(timespec="seconds")
+        return entry | {"finished": finished, "origin": _origin(job)}
 
-    with suppress(Timeout):
+    with suppress(Timeout):  # another process has the job, and we were told not to wait
         store.remember(job.key, result, wait)
 
-
+# %% ../../nbs/lib/runs/jobs.ipynb #927fbb10
 def record_failure(job: Job, store: Store, error: Exception) -> None:
     cause = " ".join(f"{type(error).__name__}: {error}".split())
     store.write(f"{job.key}.failed", {"error": cause, "traceback": "".join(traceback.format_exception(error))})
 
-# %% ../../nbs/lib/runs/jobs.ipynb #aad83db5
+
 def attempt(job: Job, store: Store, device: Device, wait: bool = True) -> None:
-    """Store the job's result or its failure. Without `wait`, leave it if another process has it."""
+    """Store the job's result or its failure. Without `wait`, leave the job alone if another process has it."""
     try:
         compute(job, store, device, wait)
     except Exception as error:
@@ -223,7 +311,10 @@ def attempt(job: Job, store: Store, device: Device, wait: bool = True) -> None:
 
 def outcome(job: Job, store: Store) -> Entry | None:
     """The job's result or its failure, or None if it has neither yet."""
-    if result := store.read(job.key):
+    result = store.read(job.key)
+    if result:
         return result | {"status": "done"}
     failure = store.read(f"{job.key}.failed")
-    return failure and {"status": "failed", "error": failure["error"]}
+    if failure:
+        return {"status": "failed", "error": failure["error"]}
+    return None

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/runner.ipynb #b3cd3bac
+# %% ../../nbs/lib/runs/runner.ipynb #66d142ec
 import math
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +20,7 @@ from cobra.data.benchmarks import sources
 from cobra.method.objectives import OBJECTIVES
 from cobra.runs.cluster import Cluster, parse_cluster
 from cobra.runs.devices import devices_of, threads_each
+from cobra.runs.identity import Memo
 from cobra.runs.jobs import Job, make_job, outcome, set_of
 from cobra.runs.plan import Clock, bytes_of_experts, guessed_seconds_per_unit, in_order_of_use
 from cobra.runs.rows import frame_of
@@ -34,121 +35,184 @@ from cobra.support.deadline import Budget, duration, seconds_left, seconds_of, s
 from cobra.support.files import Folder, cache_folder, project_path
 from cobra.support.progress import say
 
-# %% ../../nbs/lib/runs/runner.ipynb #81ff0e28
+# %% ../../nbs/lib/runs/runner.ipynb #3dbb5907
 def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool) -> list[Job | None]:
-    jobs: dict[int, Job] = {}
-    fingerprints: dict[object, object] = {}
-    missing: dict[str, str] = {}
+    """The job of each run, or None where the run's dataset is missing."""
+    jobs: list[Job | None] = [None] * len(runs)
+    memo: Memo = {}
+    missing: dict[str, str] = {}  # the error of each dataset that is not there
+
+    def data_of_run(index: int) -> tuple[str, int]:
+        return runs[index].record.dataset, runs[index].color_draw
+
     load_benchmark.cache_clear()
-    for index, run in sorted(
-        enumerate(runs), key=lambda pair: (pair[1].record.dataset, pair[1].color_draw)
-    ):  # so that each is loaded once
+    for index in sorted(range(len(runs)), key=data_of_run):  # in this order, each dataset is loaded once
+        dataset = runs[index].record.dataset
+        if dataset in missing:
+            continue
         try:
-            if run.record.dataset not in missing:
-                jobs[index] = make_job(run, root, machine, fingerprints)
+            jobs[index] = make_job(runs[index], root, machine, memo)
         except sources.MissingDataset as error:
             if not skip_missing:
                 raise
-            missing[run.record.dataset] = str(error)
+            missing[dataset] = str(error)
+
     if missing:
         say(f"Skipping {', '.join(missing)}: their files are not under {root}.")
         print(*dict.fromkeys(missing.values()), sep="\n")
-    return [jobs.get(index) for index in range(len(runs))]
+    return jobs
 
-# %% ../../nbs/lib/runs/runner.ipynb #060c77b5
-_SHORTEN = (
+# %% ../../nbs/lib/runs/runner.ipynb #854aa070
+_SECONDS_IN_A_DAY = 86400
+_HOW_TO_SHORTEN = (
     "To shorten it, give a budget (-p budget 2h), fewer seeds (-p runs 1), a cheaper profile (-p profile fast) or a "
     "part of the grid (-p ipc 10, -p backbones dm, -p datasets cmnist-fg). What is done is kept."
 )
 
 
 def _clock(store: Store, devices: list[str], cluster: Cluster | None) -> Clock:
-    if cluster:
-        return Clock("", partial(guessed_seconds_per_unit, "cuda" if cluster.gpus else "cpu", cluster.cpus))
+    """A clock for the machine that will do the work, which has learned from that machine's runs in the store."""
+    if cluster:  # we do not know which nodes we will get, so this clock only guesses
+        device = "cuda" if cluster.gpus else "cpu"
+        return Clock("", partial(guessed_seconds_per_unit, device, cluster.cpus))
+
+    device = devices[0]
     threads = threads_each(devices)
-    sharing = 1 if devices[0] == "cpu" else devices.count(devices[0])  # the guess is for a whole card
+    # The guess is for a whole card, and the workers on one card share it.
+    sharing = 1 if device == "cpu" else devices.count(device)
 
     def guess(precision: str) -> float:
-        return sharing * guessed_seconds_per_unit(devices[0], threads, precision)
+        return sharing * guessed_seconds_per_unit(device, threads, precision)
 
-    clock = Clock(hardware(devices[0], threads), guess)
+    clock = Clock(hardware(device, threads), guess)
     for result in store.results().values():
         clock.learn(result)
     return clock
 
 
-def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, measured: bool) -> None:
-    plan = f"Plan: {needed} {'run' if needed == 1 else 'runs'} needed, {needed - len(todo)} stored, {len(todo)} to do."
+def _free_bytes_in_cache() -> int:
+    folder = cache_folder().absolute()
+    while not folder.exists() and folder != folder.parent:
+        folder = folder.parent
+    return shutil.disk_usage(folder).free
+
+
+def _tell_plan(needed: int, todo: list[Job], seconds: float, where: str, is_measured: bool) -> None:
+    if min(seconds, seconds_left()) > _SECONDS_IN_A_DAY:
+        say(f"This plan takes more than a day. {_HOW_TO_SHORTEN}")
+
+    noun = "run" if needed == 1 else "runs"
+    plan = f"Plan: {needed} {noun} needed, {needed - len(todo)} stored, {len(todo)} to do."
     if todo:
-        plan += f" Roughly {duration(seconds)} {where}, {'from runs measured here' if measured else 'at a guess'}."
-    if todo and 0 < seconds_left() < math.inf:
-        plan += f" The budget has {duration(seconds_left())} left."
-    if min(seconds, seconds_left()) > 86400:
-        say(f"This plan takes more than a day. {_SHORTEN}")
-    if (experts := bytes_of_experts(todo)) > 1e8:
-        folder = next(path for path in (cache_folder(), *cache_folder().absolute().parents) if path.exists())
-        free = shutil.disk_usage(folder).free
-        plan += f" MTT's experts take up to {experts / 1e9:.1f} GB in $COBRA_CACHE, which has {free / 1e9:.0f} GB free."
+        basis = "from runs measured here" if is_measured else "at a guess"
+        plan += f" Roughly {duration(seconds)} {where}, {basis}."
+        if 0 < seconds_left() < math.inf:
+            plan += f" The budget has {duration(seconds_left())} left."
+    experts_gb = bytes_of_experts(todo) / 1e9
+    if experts_gb > 0.1:
+        free_gb = _free_bytes_in_cache() / 1e9
+        plan += f" MTT's experts take up to {experts_gb:.1f} GB in $COBRA_CACHE, which has {free_gb:.0f} GB free."
     say(plan)
 
-# %% ../../nbs/lib/runs/runner.ipynb #1411a216
-def _has_additions(run: Run) -> bool:
-    parts = PROFILES[run.profile], OBJECTIVES.get(run.record.objective), NETWORKS.get(str(eval_network_of(run)))
-    return any(part and not getattr(part, "__module__", "").startswith("cobra.") for part in parts)
+# %% ../../nbs/lib/runs/runner.ipynb #d66f4703
+def _needs_this_process(run: Run) -> bool:
+    """Whether the run names a profile, an objective or a network that the user has added to ours."""
+    functions = [
+        PROFILES[run.profile],
+        OBJECTIVES.get(run.record.objective),
+        NETWORKS.get(str(eval_network_of(run))),
+    ]
+    modules = [getattr(function, "__module__", "") for function in functions if function]
+    return not all(module.startswith("cobra.") for module in modules)
 
 
 def _dispatch(jobs: list[Job], store: Store, devices: list[str], cluster: Cluster | None) -> Iterator[Job]:
+    """Start the work. The iterator yields each job once it is over."""
     if spent() or not jobs:
         return iter([])
-    for job in jobs:  # what failed before gets another try
+    for job in jobs:  # a job that failed before gets another try
         store.path(f"{job.key}.failed", "json").unlink(missing_ok=True)
     if cluster:
         return work_on_slurm(jobs, store, cluster)
-    apart = len(devices) > 1 or math.isfinite(seconds_left()) or devices[0].startswith("cuda")
-    if apart and not any(_has_additions(job.run) for job in jobs):
+
+    has_budget = math.isfinite(seconds_left())
+    wants_processes = len(devices) > 1 or has_budget or devices[0].startswith("cuda")
+    if wants_processes and not any(_needs_this_process(job.run) for job in jobs):
         return work_on_each(jobs, store, devices)
     return work(jobs, store, devices[0])
 
-
-def _news(entry: Entry) -> str:
+# %% ../../nbs/lib/runs/runner.ipynb #4e102a01
+def _summary(entry: Entry) -> str:
     if entry["status"] == "failed":
         return f"FAILED. {entry['error']}"
-    if "accuracy" not in entry:
+    if "accuracy" not in entry:  # a timing
         return ", ".join(f"{name} {value:.1f}" for name, value in entry.items() if isinstance(value, float))
     return f"accuracy {entry['accuracy']:.1f}, EOD {entry['eod']:.1f} (noise floor {entry['eod_floor']:.1f})."
 
-# %% ../../nbs/lib/runs/runner.ipynb #7d50d322
-def _entries(
+
+def _finished(keys: Iterable[str], store: Store) -> dict[str, Entry]:
+    """The results that the store holds for any of `keys`."""
+    entries = {}
+    for key in keys:
+        result = store.read(key)
+        if result:
+            entries[key] = result | {"status": "done"}
+    return entries
+
+
+def _do_jobs(
     todo: list[Job], needed: int, store: Store, devices: list[str], cluster: Cluster | None, where: str
 ) -> Iterator[tuple[str, Entry]]:
-    """Tell the plan, do it, and yield each job's key and entry as it ends."""
-    clock, left = _clock(store, devices, cluster), {job.key: job for job in todo}
+    """Tell the plan, carry it out, and yield each job's key and entry as it ends."""
+    clock = _clock(store, devices, cluster)
+    left = {job.key: job for job in todo}
 
-    def seconds() -> float:
-        return clock.seconds(list(left.values()), store) / (1 if cluster else min(len(devices), len(left) or 1))
+    def seconds_to_go() -> float:
+        side_by_side = max(1, min(len(devices), len(left)))  # on a cluster this is 1, and we tell the total
+        return clock.seconds(list(left.values()), store) / side_by_side
 
-    _tell_plan(needed, todo, seconds(), where, clock.has_measured(todo))
+    _tell_plan(needed, todo, seconds_to_go(), where, clock.has_measured(todo))
     for job in _dispatch(todo, store, devices, cluster):
-        entry = outcome(left.pop(job.key), store) or {"status": "failed", "error": "It ended without a result."}
+        del left[job.key]
+        entry = outcome(job, store) or {"status": "failed", "error": "It ended without a result."}
         clock.learn(entry)
-        to_go = f" About {duration(seconds())} to go." if left else ""
-        say(f"[{len(todo) - len(left)}/{len(todo)}] {job.run}: {_news(entry)}{to_go}")
+        news = f"[{len(todo) - len(left)}/{len(todo)}] {job.run}: {_summary(entry)}"
+        if left:
+            news += f" About {duration(seconds_to_go())} to go."
+        say(news)
         yield job.key, entry
-    late = {key: result | {"status": "done"} for key in left if (result := store.read(key))}  # as the budget ran out
+
+    late = _finished(left, store)  # these ended while the workers were being stopped
     yield from late.items()
     if len(left) > len(late):
         say(f"Stopped, with {len(left) - len(late)} to do. The same command goes on from here.")
 
-# %% ../../nbs/lib/runs/runner.ipynb #2ba27853
-def _with_code(frame: pd.DataFrame, jobs: list[Job | None]) -> pd.DataFrame:
+# %% ../../nbs/lib/runs/runner.ipynb #2171209b
+def _tell_namesakes_apart(frame: pd.DataFrame, jobs: list[Job | None]) -> None:
     digests = pd.DataFrame([job.code if job else {} for job in jobs])
-    for key in digests.columns.drop("variant", errors="ignore"):
-        shared = digests[key].groupby(frame[key]).transform("nunique") > 1
-        frame[key] = frame[key].mask(shared & digests[key].notna(), frame[key] + " " + digests[key].str[:6])
-    codes = [key_of(job.code)[:8] if job and job.code else "" for job in jobs]
-    return frame.assign(code=codes) if any(codes) else frame
+    for column in digests.columns.drop("variant", errors="ignore"):
+        names = frame[column]
+        has_namesake = digests[column].groupby(names).transform("nunique") > 1
+        longer_names = names + " " + digests[column].str[:6]
+        frame[column] = names.mask(has_namesake & digests[column].notna(), longer_names)
 
-# %% ../../nbs/lib/runs/runner.ipynb #e66e452e
+
+def _results(runs: list[Run], jobs: list[Job | None], entries: dict[str, Entry]) -> pd.DataFrame:
+    rows = []
+    for job in jobs:
+        if job is None:
+            rows.append({"status": "no data"})
+        else:
+            rows.append(entries.get(job.key, {"status": "not run"}))
+    frame = frame_of(runs, rows)
+    _tell_namesakes_apart(frame, jobs)
+
+    codes = [key_of(job.code)[:8] if job and job.code else "" for job in jobs]
+    if any(codes):
+        frame["code"] = codes
+    return frame
+
+# %% ../../nbs/lib/runs/runner.ipynb #a28a454d
 def run_all(
     runs: Iterable[Run],
     store: Folder = "runs",
@@ -166,22 +230,24 @@ def run_all(
     Parameters
     ----------
     runs : iterable of Run
+        The runs whose results you want.
     store : path
         The folder of finished and half-finished runs.
     device : str, optional
-        One device, or several with commas. The default is several workers on every GPU, else one a core.
+        One device, or several with commas between them. By default every GPU gets several workers, and without a GPU
+        every core gets one.
     data_root : path, optional
         Where the datasets are, as `root` for `cobra.load`.
     cluster : str, optional
-        "slurm", with any settings after commas.
+        Give "slurm" to send the runs to a cluster, with any settings after commas.
     skip_missing : bool
-        Mark the runs of a dataset that is not there, and do not raise.
+        If True, the runs of a dataset that is not there get the status "no data", and raise no error.
     budget : str or number, optional
-        Stop after this long: "90s", "10m", "2h" or a number of minutes. The same call goes on from there.
+        Stop after this long: "90s", "10m", "2h" or a number of minutes. The same call resumes from there.
     on_change : callable, optional
-        Gets the results so far, before the first run and after each.
+        It is called with the results so far, before the first run and after each run.
     reorder : bool
-        Start with seed 0 and with cheap cells. If False, keep the order of `runs`.
+        If True, seed 0 and the cheap cells come first. If False, the runs keep their order.
 
     Returns
     -------
@@ -196,35 +262,42 @@ def run_all(
     >>> results.status.tolist()
     ['done']
     """
-    runs, kept, slurm = list(runs), Store(project_path(store)), parse_cluster(cluster) if cluster else None
-    devices = [] if slurm else devices_of(device)
-    if any(is_timing(run) or _has_additions(run) for run in runs):  # timings need a quiet machine
-        devices = devices[:1]
-    machine = f"SLURM ({cluster})" if slurm else hardware(devices[0], threads_each(devices))
-    where = f"in all on {machine}" if slurm else f"on {len(devices)} x {machine}".replace("on 1 x ", "on ")
+    runs = list(runs)
+    stored = Store(project_path(store))
+    slurm = parse_cluster(cluster) if cluster else None
+
+    if slurm:
+        devices = []
+        machine = f"SLURM ({cluster})"
+        where = f"in all on {machine}"
+    else:
+        devices = devices_of(device)
+        if any(is_timing(run) or _needs_this_process(run) for run in runs):  # a timing needs a quiet machine
+            devices = devices[:1]
+        machine = hardware(devices[0], threads_each(devices))
+        where = f"on {machine}" if len(devices) == 1 else f"on {len(devices)} x {machine}"
+
     with within(seconds_of(budget)), stop_on_interrupt():
-        if spent() and not (kept.folder / "results").exists():  # no need to load any data
+        if spent() and not (stored.folder / "results").exists():
+            # We can neither compute a result nor find one, so we need not load any data.
             return frame_of(runs, [{"status": "not run"}] * len(runs))
+
         jobs = _jobs(runs, project_path(sources.data_root(data_root)), machine, skip_missing)
-        needed = {job.key: job for job in jobs if job}
-        entries = {key: entry | {"status": "done"} for key in needed if (entry := kept.read(key))}
-
-        def results() -> pd.DataFrame:
-            absent = [{"status": "not run" if job else "no data"} for job in jobs]
-            rows = [entries.get(job.key, status) if job else status for job, status in zip(jobs, absent)]
-            return _with_code(frame_of(runs, rows), jobs)
-
+        needed = {job.key: job for job in jobs if job}  # several runs may share one job
+        entries = _finished(needed, stored)
         todo = [job for key, job in needed.items() if key not in entries]
+        if reorder:
+            todo = in_order_of_use(todo)
+
         if on_change and todo and not spent():
-            on_change(results())
-        todo = in_order_of_use(todo) if reorder else todo
-        for key, entry in _entries(todo, len(needed), kept, devices, slurm, where):
+            on_change(_results(runs, jobs, entries))
+        for key, entry in _do_jobs(todo, len(needed), stored, devices, slurm, where):
             entries[key] = entry
             if on_change:
-                on_change(results())
-    return results()
+                on_change(_results(runs, jobs, entries))
+    return _results(runs, jobs, entries)
 
-# %% ../../nbs/lib/runs/runner.ipynb #09a1710f
+# %% ../../nbs/lib/runs/runner.ipynb #e8a8949e
 def distilled_set(
     run: Run, store: Folder = "runs", *, device: Device = None, data_root: Folder | None = None
 ) -> Distilled:
@@ -233,8 +306,9 @@ def distilled_set(
     Parameters
     ----------
     run : Run
+        The run whose set you want. It is distilled now if the store lacks it.
     store, device, data_root
-        As for `run_all`.
+        These are as for `run_all`.
 
     Returns
     -------
@@ -246,8 +320,9 @@ def distilled_set(
     >>> len(distilled_set(Run("cmnist-fg", ipc=2, profile="smoke")))
     20
     """
-    if run.record.ipc is None:
+    if run.record.objective == "full":
         raise ValueError("The objective full trains on the real images, and has no distilled set.")
-    (job,) = _jobs([run], project_path(sources.data_root(data_root)), "", skip_missing=False)
-    assert job is not None
-    return set_of(job, Store(project_path(store)), devices_of(device)[0])[0]
+    load_benchmark.cache_clear()
+    job = make_job(run, project_path(sources.data_root(data_root)), machine="", memo={})
+    small, _ = set_of(job, Store(project_path(store)), devices_of(device)[0])
+    return small

@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/lib/runs/store.ipynb #3b9d2bd5
+# %% ../../nbs/lib/runs/store.ipynb #c7d8fc83
 import hashlib
 import json
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,18 +16,19 @@ from typing import Any
 from cobra.support.files import atomic
 from cobra.support.locks import locked
 
-# %% ../../nbs/lib/runs/store.ipynb #8eebe915
+# %% ../../nbs/lib/runs/store.ipynb #4fd6df39
+def key_of(*parts: object) -> str:
+    """A short hash of plain data."""
+    text = json.dumps(parts, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+# %% ../../nbs/lib/runs/store.ipynb #0ebffebc
 Entry = dict[str, Any]
 
 
-def key_of(*parts: Any) -> str:
-    """A short hash of plain data."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
-
-# %% ../../nbs/lib/runs/store.ipynb #ce67c1f3
 @dataclass(frozen=True)
 class Store:
-    """Entries under `folder`, by keys such as `results/<hash>`."""
+    """The entries under `folder`, by keys such as `results/<hash>`."""
 
     folder: Path
 
@@ -36,30 +36,47 @@ class Store:
         return self.folder / f"{key}.{suffix}"
 
     def _checksum(self, key: str, entry: Entry) -> str:
-        images = self.path(key, "safetensors")
-        return key_of(key, entry, images.exists() and hashlib.sha256(images.read_bytes()).hexdigest())
+        set_file = self.path(key, "safetensors")
+        if not set_file.exists():
+            return key_of(key, entry, False)
+        return key_of(key, entry, hashlib.sha256(set_file.read_bytes()).hexdigest())
 
     def read(self, key: str) -> Entry | None:
         """The entry, or None if it is absent or damaged."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
+        try:
             stored = json.loads(self.path(key, "json").read_bytes())
-            if stored["checksum"] == self._checksum(key, stored["entry"]):
-                return stored["entry"]
-        return None
-
-    def results(self) -> dict[str, Entry]:
-        """Every finished run, by its key. Failures and the single networks of a run have a dot in theirs."""
-        keys = [f"results/{path.stem}" for path in sorted(self.folder.glob("results/*.json")) if "." not in path.stem]
-        return {key: result for key in keys if (result := self.read(key))}
+            is_whole = stored["checksum"] == self._checksum(key, stored["entry"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        return stored["entry"] if is_whole else None
 
     def write(self, key: str, entry: Entry) -> None:
         with atomic(self.path(key, "json")) as partial:
             partial.write_text(json.dumps({"entry": entry, "checksum": self._checksum(key, entry)}))
 
+    def results(self) -> dict[str, Entry]:
+        """Every finished run, by its key."""
+        found = {}
+        for path in sorted(self.folder.glob("results/*.json")):
+            if "." in path.stem:  # a note about a run, such as its failure or one of its evaluations
+                continue
+            key = f"results/{path.stem}"
+            result = self.read(key)
+            if result:
+                found[key] = result
+        return found
+
     def remember(self, key: str, compute: Callable[[], Entry], wait: bool = True) -> Entry:
-        """The entry, computed if need be. If another process is at it, wait, or else raise `filelock.Timeout`."""
-        if (entry := self.read(key)) is None:
-            with locked(self.path(f"locks/{key}", "lock"), wait):
-                if (entry := self.read(key)) is None:
-                    self.write(key, entry := compute())
+        """The entry, which is computed and stored if it is absent.
+
+        If another process is computing it, we wait for that. Without `wait`, we raise `filelock.Timeout`.
+        """
+        entry = self.read(key)
+        if entry is not None:
+            return entry
+        with locked(self.path(f"locks/{key}", "lock"), wait):
+            entry = self.read(key)  # the last holder of the lock may have written it
+            if entry is None:
+                entry = compute()
+                self.write(key, entry)
         return entry

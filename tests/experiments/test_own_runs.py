@@ -16,6 +16,7 @@ import cobra
 from cobra.evaluation.scoring import evaluation_recipe, real_data_recipe
 from cobra.experiments import Ablation, Measure, Run, distilled_set, run_all
 from cobra.experiments.reporting.tables import table_of
+from cobra.runs.rows import frame_of, known_runs
 from cobra.runs.run import recipe_of
 from cobra.settings.profiles import PROFILES
 
@@ -71,6 +72,41 @@ def test_things_of_one_name_are_told_apart_and_never_pass_for_ours(pair, tmp_pat
     assert pd.factorize(rows.objective)[0].tolist() == [0, 1, 1, 2, 3] and rows.objective[3] == "custom:cobra"
     assert not set(rows.dataset) & {"cmnist-fg"}
     assert table_of(1, "A test", rows).grid.shape[1] == 4 + 4
+
+
+def test_a_run_keeps_its_arguments_and_its_record_names_them(pair):
+    run = Run(pair, network=linear, variant="noise=0.20")
+    assert run.dataset is pair
+    assert (run.backbone, run.network, run.variant) == (None, linear, "noise=0.20")
+    assert (run.record.backbone, run.record.network, run.record.variant) == ("dm", "linear", "noise=0.2")
+    assert len({run, Run(pair, "dm", network=linear, variant="noise=0.2")}) == 1
+    assert replace(replace(run, objective="full"), objective="cobra") == run
+    assert Run(pair, objective=toward(0)) != Run(pair, objective=toward(1))
+
+
+def test_rows_of_ones_own_are_passed_over_but_never_in_the_ledger(pair):
+    ours = Run("cmnist-fg", draw=2)
+    own = [
+        replace(ours, dataset=pair),
+        replace(ours, objective=toward(0)),
+        replace(ours, backbone=logits),
+        replace(ours, eval_network=linear),
+        replace(ours, measure=Measure("seen", dict)),
+        replace(ours, variant="images=50", ablation=Ablation("images")),
+        replace(ours, variant="noise=5", ablation=Ablation("noise")),
+    ]
+    rows = frame_of([ours, *own], [{"status": "done"}] * 8)
+    assert known_runs(rows) == {0: ours}
+    for index in range(1, len(rows)):
+        with pytest.raises(ValueError, match="Unknown|must be"):
+            known_runs(rows.loc[[index]].assign(status="published"))
+
+
+@pytest.mark.parametrize("damage", [{"ipc": 0}, {"draw": 7}, {"status": "published", "profile": "gone"}], ids=str)
+def test_a_row_that_cannot_be_read_is_an_error(damage):
+    rows = frame_of([Run("cmnist-fg")], [{"status": "done"}])
+    with pytest.raises(ValueError, match="Unknown|must be"):
+        known_runs(rows.assign(**damage))
 
 
 def test_an_ablation_and_a_measure_of_ones_own(tmp_path):

@@ -14,6 +14,7 @@ import torch
 
 import cobra
 from cobra.experiments import Experiment, Run, distilled_set, run_all
+from cobra.experiments.reporting.tables import table_of
 from cobra.runs import identity, jobs
 from cobra.runs.residuals import worst_residuals
 from cobra.runs.splits import data_of
@@ -30,7 +31,7 @@ from cobra.experiments import Run, run_all
 from cobra.runs import jobs
 
 def noted(*args, distill=jobs.distill, **settings):
-    print("distilling", settings["objective"], settings["seed"], flush=True)
+    print("distilling", settings["recipe"].objective, settings["seed"], flush=True)
     return distill(*args, **settings)
 
 jobs.distill, checkpoints._SECONDS_BETWEEN = noted, 0
@@ -139,7 +140,7 @@ def test_a_failure_is_recorded_and_the_others_go_on(tmp_path):
     experiment = Experiment("table1", {"profile": "smoke", "store": tmp_path, "out_dir": tmp_path})
     results = experiment.run([replace(RUN, objective="vanilla", overrides={"optimizer": "sgd", "lr": 1e38}), RUN])
     assert results.status.tolist() == ["failed", "done"] and "Lower lr" in results.error[0]
-    assert "failed" in experiment.table("", results, ["dataset"], ["objective"]).markdown()
+    assert "failed" in table_of(1, "A test", results).markdown()
     with pytest.raises(RuntimeError, match="1 of 2 runs failed"):
         experiment.finish()
 
@@ -147,7 +148,7 @@ def test_a_failure_is_recorded_and_the_others_go_on(tmp_path):
 def test_a_missing_dataset_is_skipped_unless_it_was_named(tmp_path, capsys):
     places, grid = {"profile": "fast", "store": tmp_path, "out_dir": tmp_path}, {"datasets": ["utkface"]}
     experiment = Experiment("table1", places, **grid)
-    table = experiment.table("", experiment.run(experiment.grid()), ["dataset"], ["objective"])
+    table = table_of(1, "A test", experiment.run(experiment.grid()))
     assert "no data" in table.markdown() and capsys.readouterr().out.count("Skipping utkface") == 1
     with pytest.raises(FileNotFoundError, match="UTKFace"):
         (named := Experiment("table1", places | grid)).run(named.grid())
@@ -184,7 +185,7 @@ def test_a_narrowed_run_writes_files_of_its_own(tmp_path):
 def test_a_result_that_lacks_finished_runs_leaves_their_file_alone(tmp_path, status):
     def write(results):
         experiment = Experiment("table1", {"profile": "smoke", "out_dir": tmp_path})
-        experiment.table("", results, ["dataset"], ["objective"])
+        experiment.write(table_of(1, "A test", results), results)
         return {path.stem for path in experiment.written}
 
     whole = run_all(GRID[2:4], tmp_path / "store")
@@ -240,7 +241,7 @@ def test_several_evaluations_share_one_set_and_average_as_the_library_would(tmp_
 def test_a_resumed_run_names_every_precision_that_it_used(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("cobra.support.snapshots.spent", lambda: True)
-        patch.setattr(jobs, "precision_of", lambda *_: "first")
+        patch.setattr(jobs, "arithmetic_of", lambda *_: "first")
         run_all([RUN], tmp_path, device="cpu")
-    monkeypatch.setattr(jobs, "precision_of", lambda *_: "second")
+    monkeypatch.setattr(jobs, "arithmetic_of", lambda *_: "second")
     assert run_all([RUN], tmp_path, device="cpu").precision[0] == "first + second; evaluated on second"

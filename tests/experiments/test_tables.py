@@ -246,14 +246,15 @@ def test_the_command_line_takes_the_notebooks_parameters_and_defaults(name):
     assert declared == {key: (usual | table.defaults).get(key) for key in table.takes}
 
 
-def test_a_notebooks_own_copy_of_an_ablation_counts_as_ours(out):
+def test_the_ablations_and_measures_of_the_notebooks_count_as_ours(out):
     assert not [path.name for path in out.glob("*.csv") if "code" in pd.read_csv(path)]
 
 
 def test_an_ablation_that_a_reader_edits_is_run_anew(project, out, tmp_path):
     notebook = nbformat.read(NBS / "table16.ipynb", 4)
+    halved = 'cobra.experiments.Ablation("noise", data=lambda train, share, seed: noisy_groups(train, share / 2))'
     for cell in notebook.cells:
-        cell.source = cell.source.replace("random.randint(1, count, len(wrong))", "1")
+        cell.source = cell.source.replace("ablations=[NOISE]", f"ablations=[{halved}]")
     nbformat.write(notebook, tmp_path / "edited.ipynb")
     store = shutil.copytree(project / "runs", tmp_path / "runs")
     done = under_smoke(["-m", "papermill", "edited.ipynb", "out.ipynb", "-p", "store", store], tmp_path)

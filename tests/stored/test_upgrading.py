@@ -1,4 +1,8 @@
-"""Stores and checkpoints outlast a release. Those in fixtures/release1 were written by cobra 0.1."""
+"""Stored files outlast a release.
+
+The folders release1, release2 and release3 in tests/fixtures were written by the commits b09b354 (cobra 0.1), 013d294
+and 4a1960d (both cobra 0.2). Each checkpoint there was stopped after two iterations of four.
+"""
 
 import json
 import shutil
@@ -15,14 +19,22 @@ from cobra.distillation.loop import Distillation
 from cobra.experiments import Run, distilled_set, run_all
 from cobra.runs import identity, jobs
 
-TINY = {"iterations": 4, "width": 8, "real_batch": 10, "eval_steps": 2, "eval_width": 8}
-TINY |= {"optimizer": "sgd", "momentum": 0, "precision": "fp32", "compile": False}
-OLD_RUN = Run("cmnist-fg", ipc=1, profile="fast-v1", overrides=TINY)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SMOKE = {"ipc": 1, "profile": "smoke", "iterations": 4, "precision": "fp32"}
 
 
 @pytest.fixture
-def old(tmp_path):
-    return shutil.copytree(Path(__file__).parents[1] / "fixtures/release1", tmp_path / "old")
+def copy_of(tmp_path):
+    """Opening a store or a checkpoint writes to it, so a test works on a copy of a release's files."""
+    return lambda release: shutil.copytree(FIXTURES / release, tmp_path / release)
+
+
+@pytest.fixture
+def first_run():
+    """The finished run in the store of cobra 0.1. Its profile is gone, so the recipe in its set stands in for that."""
+    (path,) = FIXTURES.glob("release1/store/sets/*.safetensors")
+    old = cobra.Distilled.load(path)
+    return Run("cmnist-fg", ipc=1, profile="fast", draw=1, overrides=vars(old.recipe))
 
 
 @pytest.fixture
@@ -38,24 +50,68 @@ def eight():
     return cobra.GroupedImages(images, [0, 1] * 4, [0, 0, 1, 1] * 2)
 
 
-def test_an_old_store_is_found_and_resumed(old, iterations, tmp_path):
-    stopped = replace(OLD_RUN, seed=1)
-    results = run_all([OLD_RUN, stopped], old / "store", device="cpu")
-    assert set(results.status) == {"done"} and iterations == [2, 3] and results.accuracy[0] == 10.35
-    resumed, unbroken = (distilled_set(stopped, store).images for store in (old / "store", tmp_path / "new"))
+@pytest.fixture
+def eight_rows(eight):
+    values = eight.images.flatten(1)[:, :3].float() + torch.arange(8.0)[:, None] ** 2
+    return cobra.GroupedVectors(values, [0, 1] * 4, [0, 0, 1, 1] * 2)
+
+
+def test_a_store_of_the_first_release_is_found_and_resumed(copy_of, first_run, iterations, tmp_path):
+    store = copy_of("release1") / "store"
+    stopped = replace(first_run, seed=1)
+    results = run_all([first_run, stopped], store, device="cpu")
+    assert set(results.status) == {"done"}
+    assert results.accuracy[0] == 10.35
+    assert iterations == [2, 3]
+    resumed = distilled_set(stopped, store).images
+    unbroken = distilled_set(stopped, tmp_path / "new").images
     torch.testing.assert_close(resumed, unbroken, atol=1e-3, rtol=0)  # another processor did the first half
 
 
-def test_results_on_the_old_colours_are_not_mixed_with_new_ones(old):
-    results = run_all([OLD_RUN, replace(OLD_RUN, draw=2)], old / "store", budget=0)
-    assert results.status.tolist() == ["done", "not run"] and results.draw.tolist() == [1, 2]
+def test_results_on_the_old_colours_are_not_mixed_with_new_ones(copy_of, first_run):
+    results = run_all([first_run, replace(first_run, draw=2)], copy_of("release1") / "store", budget=0)
+    assert results.status.tolist() == ["done", "not run"]
+    assert results.draw.tolist() == [1, 2]
 
 
-def test_an_old_checkpoint_is_resumed(old, iterations, eight):
-    distill = partial(cobra.distill, eight, ipc=1, profile="smoke", iterations=4, precision="fp32")
-    resumed = distill(checkpoint=old / "distill.checkpoint")
+@pytest.mark.parametrize("release", ["release2", "release3"])
+def test_a_store_of_a_later_release_gives_its_result_and_its_set(release, copy_of, iterations):
+    store = copy_of(release) / "store"
+    run = Run("cmnist-fg", ipc=1, profile="smoke", overrides={"precision": "fp32"})
+    assert run_all([run], store, budget=0).accuracy[0] == 11.0
+    assert len(distilled_set(run, store)) == 10
+    assert not iterations
+
+
+def test_a_stored_run_on_a_users_rows_is_found(copy_of, eight_rows, iterations):
+    store = copy_of("release3") / "store"
+    run = Run((eight_rows, eight_rows), ipc=2, profile="smoke")
+    assert run_all([run], store, budget=0).accuracy[0] == 75.0
+    assert len(distilled_set(run, store)) == 4
+    assert not iterations
+
+
+@pytest.mark.parametrize("release", ["release1", "release2", "release3"])
+def test_an_old_checkpoint_is_resumed(release, copy_of, iterations, eight):
+    resumed = cobra.distill(eight, checkpoint=copy_of(release) / "distill.checkpoint", **SMOKE)
     assert iterations == [2, 3]
-    torch.testing.assert_close(resumed.images, distill().images, atol=1e-3, rtol=0)
+    torch.testing.assert_close(resumed.images, cobra.distill(eight, **SMOKE).images, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("release", ["release2", "release3"])
+def test_an_old_set_of_images_is_the_one_that_its_recipe_still_makes(release, eight):
+    old = cobra.Distilled.load(FIXTURES / release / "images.safetensors")
+    new = cobra.distill(eight, **SMOKE)
+    assert old.recipe == new.recipe
+    torch.testing.assert_close(old.images, new.images, atol=1e-3, rtol=0)
+
+
+def test_an_old_set_of_rows_is_the_one_that_its_recipe_still_makes(eight_rows):
+    old = cobra.DistilledVectors.load(FIXTURES / "release3/rows.safetensors")
+    new = cobra.distill(eight_rows, ipc=2, profile="smoke")
+    assert old.recipe == new.recipe
+    torch.testing.assert_close(old.x, new.x, atol=1e-3, rtol=0)
+    assert cobra.evaluate(old, eight_rows).accuracy == 75.0
 
 
 def test_a_new_field_changes_a_key_only_when_it_is_set(monkeypatch):
@@ -109,6 +165,6 @@ def test_a_checkpoint_refuses_another_function_of_the_same_name(eight, tmp_path,
 
 def test_every_key_and_hash_is_the_one_that_cobra_0_2_gave():
     memo = {}
-    for case in json.loads((Path(__file__).parents[1] / "fixtures/released/keys.json").read_text()):
+    for case in json.loads((FIXTURES / "released/keys.json").read_text()):
         job = jobs.make_job(Run("cmnist-fg", **case["run"]), None, "a machine", memo)
         assert (job.set_key, job.key, identity.recipe_hash(job.run)) == (case["set"], case["result"], case["recipe"])
