@@ -35,7 +35,7 @@ def unit(features):
 @pytest.fixture(autouse=True)
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("COBRA_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(encoders, "precision_of", lambda *_: "fp32")  # as the references below are
+    monkeypatch.setattr("cobra.compute.runtime.precision_of", lambda *_: "fp32")  # as the references below are
 
 
 @pytest.mark.parametrize("backbone", ["probe", "dm"])
@@ -68,7 +68,8 @@ def test_herding_first_picks_the_image_nearest_the_mean_of_the_group_means(uneve
 
 def test_chunks_change_no_result(uneven, monkeypatch):
     whole = cobra.distill(uneven, 2, encoder=tiny(), iterations=2, optimizer="sgd")
-    monkeypatch.setattr(encoders, "_CHUNK", 4)
+    monkeypatch.setattr("cobra.kinds.embeddings._CHUNK", 4)
+    monkeypatch.setattr("cobra.compute.runtime._ENCODER_CHUNK", 2)
     assert torch.allclose(cobra.distill(uneven, recipe=whole.recipe, encoder=tiny()).images, whole.images, atol=1e-4)
 
 
@@ -207,3 +208,15 @@ def test_each_failure_to_load_names_its_remedy(uneven, monkeypatch):
 def test_a_wrong_setting_is_refused_before_anything_is_loaded(uneven, options, message):
     with pytest.raises(ValueError, match=message):
         cobra.distill(uneven, **options)
+
+
+@pytest.mark.parametrize(
+    ("output", "stored"),
+    [
+        ("pooled", "acf41bea13a4a4fcae6f0da8941542f55b77c44f15afd640a169b09c98794042"),
+        ("first_token", "e4d0ebd05aeac1d3e369e3d10de971d660e53e675efc3c08e1dd802a2b662e50"),
+        (None, "55bb943d3d5b65780136fdf5ecd99ef4b4641bb845809403218ce3d5a24a86ad"),
+    ],
+)
+def test_an_encoder_keeps_the_digest_that_stored_checkpoints_hold(output, stored):
+    assert encoders.Encoder(nn.Flatten(), (8, 8), output=output).digest == stored
