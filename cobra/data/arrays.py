@@ -18,7 +18,8 @@ import torch
 from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
-from cobra.data.labels import as_number, warn
+from cobra.data.labels import warn
+from cobra.data.spelling import as_number
 from cobra.support.checks import whole_number
 
 # %% ../../nbs/lib/data/arrays.ipynb #deed4503
@@ -27,30 +28,27 @@ class Levels:
 
     def __init__(self, bits: int | None = None) -> None:
         self.bits = None if bits is None else whole_number("bits", bits, 1, 16)
-        self.peaks: list[float] = []  # of the images whose scale we assumed, as a share of white
-        self.dark_colour = 0  # 16-bit colour files that came out nearly black
+        self.peaks: list[float] = []  # the brightest value of each image whose scale we assumed, as a share of white
+        self.dark_colour = 0  # how many 16-bit colour files came out nearly black
 
-    def __call__(self, images: Any, usual_bits: int = 8) -> np.ndarray:
+    def __call__(self, images: np.ndarray | Tensor, usual_bits: int = 8) -> np.ndarray:
         """An array or tensor [N, ...], as uint8."""
         if isinstance(images, Tensor):
-            images = images.detach().cpu()
-            images = (images.float() if images.is_floating_point() else images).numpy()
+            images = _as_array(images)
         if images.dtype == np.uint8:
             return images
-        if images.dtype.kind not in "biuf":
+        if images.dtype.kind not in "biuf":  # booleans, signed and unsigned integers, and floats
             raise ValueError(f"images must hold numbers, not {images.dtype}. For files, use from_frame or from_csv.")
-        white = 1 if images.dtype.kind in "bf" else 2 ** (self.bits or usual_bits) - 1
-        low, high = float(images.min()), float(images.max())
-        if not -0.5 < low * 255 / white <= high * 255 / white < 255.5:
-            remedy = "Undo any normalisation, and divide floats on the 0-255 scale by 255."
-            if images.dtype.kind in "iu" and low >= 0 and high < 2**16:
-                remedy = f"For deeper images, pass bits={int(high).bit_length()} or more."
-            raise ValueError(f"{images.dtype} values run from {low:g} to {high:g}. Accepted: 0 to {white}. {remedy}")
+        is_integer = images.dtype.kind in "iu"
+        white = 2 ** (self.bits or usual_bits) - 1 if is_integer else 1
+        _check_range(images, white)
         if self.bits is None and white != 255:
-            self.peaks.extend((images.reshape(len(images), -1).max(1) / white).tolist())
+            peaks = images.reshape(len(images), -1).max(1) / white
+            self.peaks.extend(peaks.tolist())
         return np.rint(images.astype(np.float32) * (255 / white)).astype(np.uint8)
 
     def warn_if_dark(self) -> None:
+        """Warn if the images so far look as if they were read at the wrong depth."""
         if self.dark_colour:
             warn(
                 f"{self.dark_colour:,} 16-bit colour file(s) come out nearly black, as they do if they hold 12 bits. "
@@ -64,44 +62,80 @@ class Levels:
                 f"true depth as bits= (the brightest image needs bits={bits}). Floats must reach 1 for white."
             )
 
+
+def _as_array(images: Tensor) -> np.ndarray:
+    images = images.detach().cpu()
+    if images.is_floating_point():
+        images = images.float()  # NumPy has no bfloat16
+    return images.numpy()
+
+
+def _check_range(images: np.ndarray, white: int) -> None:
+    low = float(images.min())
+    high = float(images.max())
+    if -0.5 < low * 255 / white <= high * 255 / white < 255.5:  # every value rounds to one of the 256 levels
+        return
+    if images.dtype.kind in "iu" and low >= 0 and high < 2**16:
+        remedy = f"For deeper images, pass bits={int(high).bit_length()} or more."
+    else:
+        remedy = "Undo any normalisation, and divide floats on the 0-255 scale by 255."
+    raise ValueError(f"{images.dtype} values run from {low:g} to {high:g}. Accepted: 0 to {white}. {remedy}")
+
 # %% ../../nbs/lib/data/arrays.ipynb #d59e307d
+def _is_deep_colour(image: Image.Image) -> bool:
+    """Whether a file that is not loaded yet holds colour or transparency at 16 bits a channel."""
+    tiles = getattr(image, "tile", None) or []  # Pillow's plan for decoding, which names the file's own pixel format
+    return any(re.search(r"(RGB.?|LA);16[BLN]", str(tile[3])) for tile in tiles)
+
+
 def as_viewed(image: Image.Image, levels: Levels) -> Image.Image:
-    """`image` upright, in mode L or RGB."""
-    deep = any(re.search(r"(RGB.?|LA);16[BLN]", str(tile[3])) for tile in getattr(image, "tile", None) or [])
+    """`image` as a viewer shows it: upright, and in Pillow's mode L (grey) or RGB."""
+    is_deep = _is_deep_colour(image)
     image.load()  # a TIFF turns itself upright as it loads
-    if deep and 0 < np.asarray(image.convert("RGB")).max() < 16:
+    if is_deep and 0 < np.asarray(image.convert("RGB")).max() < 16:
         levels.dark_colour += 1
     if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
         image = ImageOps.exif_transpose(image) or image
-    if image.mode.startswith(("I", "F")):
+    if image.mode.startswith(("I", "F")):  # grey, in integers or floats of more than a byte
         return Image.fromarray(levels(np.asarray(image)[None], usual_bits=16)[0])
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image if image.mode == mode else image.convert(mode)
+    if image.mode != mode:
+        image = image.convert(mode)
+    return image
 
 # %% ../../nbs/lib/data/arrays.ipynb #8ab04f2b
 MAX_SIDE = 1024
 _CHUNK = 1 << 22  # values converted at a time, so that no step needs a second copy of the dataset
 
 
+def _limit_in_gb() -> float:
+    chosen = os.environ.get("COBRA_MAX_GB")
+    if chosen:
+        limit = as_number(chosen)
+        if math.isnan(limit) or limit < 0:
+            raise ValueError(f"COBRA_MAX_GB must be a number of gigabytes, such as 64, not {chosen!r}.")
+        return limit
+    if not hasattr(os, "sysconf"):  # as on Windows
+        return 16
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2e9
+
+
 def check_size(count: int, channels: int, height: int, width: int) -> None:
     """Raise a ValueError if a dataset of this shape is past the limits."""
-    if not 1 <= min(height, width) <= max(height, width) <= MAX_SIDE:
+    if min(height, width) < 1 or max(height, width) > MAX_SIDE:
         raise ValueError(f"Images are {height} x {width} pixels. Accepted: 1 to {MAX_SIDE} a side. Resize them first.")
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2e9 if hasattr(os, "sysconf") else 16
-    chosen = os.environ.get("COBRA_MAX_GB")
-    limit = as_number(chosen) if chosen else limit
-    if not limit >= 0:
-        raise ValueError(f"COBRA_MAX_GB must be a number of gigabytes, such as 64, not {chosen!r}.")
-    if (needed := count * channels * height * width / 1e9) > limit:
+    limit = _limit_in_gb()
+    needed = count * channels * height * width / 1e9
+    if needed > limit:
         raise ValueError(
             f"{count:,} images of {channels} x {height} x {width} need {needed:.3g} GB, and the limit is "
             f"{limit:.3g} GB. Use a smaller size or fewer images, or set COBRA_MAX_GB to a higher limit."
         )
 
 # %% ../../nbs/lib/data/arrays.ipynb #36e977f9
-def _channels_first(images: Any) -> Any:
+def _channels_first(images: np.ndarray | Tensor) -> np.ndarray | Tensor:
     """A view of an array or tensor as [N, channels, H, W]."""
     if images.ndim == 3:
         return images[:, None]
@@ -115,42 +149,50 @@ def _channels_first(images: Any) -> Any:
     )
 
 # %% ../../nbs/lib/data/arrays.ipynb #a09a099a
-def as_image(image: Any, levels: Levels | None = None) -> np.ndarray:
+def as_image(image: object, levels: Levels | None = None) -> np.ndarray:
     """One tensor, array or PIL image, as uint8 [channels, H, W]."""
     levels = levels or Levels()
     if isinstance(image, Image.Image):
         return np.atleast_3d(np.asarray(as_viewed(image, levels))).transpose(2, 0, 1)
     if isinstance(image, str | os.PathLike):
         raise ValueError("it is a path. To read files, use from_frame, from_csv or from_folder.")
-    if image is None or isinstance(image, Mapping) or (isinstance(image, tuple) and np.ndim(image[-1:]) == 1):
+    ends_in_label = isinstance(image, tuple) and np.ndim(image[-1:]) == 1
+    if image is None or isinstance(image, Mapping) or ends_in_label:
         raise ValueError(f"it is a {type(image).__name__}, not an image. For items with labels, use from_dataset.")
-    return levels(_channels_first((image if isinstance(image, Tensor) else np.asarray(image))[None]))[0]
+    pixels = image if isinstance(image, Tensor) else np.asarray(image)
+    return levels(_channels_first(pixels[None]))[0]
 
 # %% ../../nbs/lib/data/arrays.ipynb #69be90df
 def stack(
-    images: Iterable[Any], count: int, title: Callable[[int], str] = "Image {}".format, levels: Levels | None = None
+    images: Iterable[object], count: int, title: Callable[[int], str] = "Image {}".format, levels: Levels | None = None
 ) -> Tensor:
     """`count` images of one size, as uint8 [N, channels, H, W]: RGB if any of them is. `title(i)` names image `i`."""
     if count == 0:
         raise ValueError("images is empty. A dataset needs at least one image.")
-    result, levels = np.empty((0, 0, 0, 0), np.uint8), levels or Levels()
+    levels = levels or Levels()
+    result = np.empty((0, 0, 0, 0), np.uint8)
     for position, given in zip(range(count), images, strict=True):
         try:
             image = as_image(given, levels)
         except (ValueError, OSError) as error:
             raise ValueError(f"{title(position)}: {error}") from None
-        if position and image.shape[1:] != result.shape[2:]:
+        if position > 0 and image.shape[1:] != result.shape[2:]:
             sizes = f"has size {image.shape[1:]}, but those before it have {result.shape[2:]}"
             raise ValueError(f"{title(position)} {sizes}. Resize them, or pass size= to one of the from_ calls.")
-        if len(image) > result.shape[1]:  # the first image, or the first in colour
-            check_size(count, *image.shape)
-            before, result = result, np.empty((count, *image.shape), np.uint8)
-            if position:
-                result[:position] = before[:position]
-            del before
+        if len(image) > result.shape[1]:  # this is the first image, or the first in colour
+            result = _with_room(result[:position], count, image.shape)
         result[position] = image
     levels.warn_if_dark()
     return torch.from_numpy(result)
+
+
+def _with_room(earlier: np.ndarray, count: int, shape: tuple[int, ...]) -> np.ndarray:
+    """An array for `count` images of `shape`, which starts with the `earlier` ones."""
+    check_size(count, *shape)
+    result = np.empty((count, *shape), np.uint8)
+    if len(earlier):
+        result[: len(earlier)] = earlier  # grey fills all three channels
+    return result
 
 # %% ../../nbs/lib/data/arrays.ipynb #0b18ddb5
 def chunks(images: Any) -> Iterator[slice]:
@@ -161,13 +203,15 @@ def chunks(images: Any) -> Iterator[slice]:
 
 def as_images(images: Any, bits: int | None = None) -> Tensor:
     """A tensor, an array or a list of images, as contiguous uint8 [N, channels, H, W] on the CPU."""
-    dimensions = getattr(images, "ndim", 1) if hasattr(images, "__len__") else 0
-    if dimensions == 0 or isinstance(images, str | Mapping | pd.DataFrame):
+    dimensions = getattr(images, "ndim", 1)  # a list counts as having one
+    if not hasattr(images, "__len__") or dimensions == 0 or isinstance(images, str | Mapping | pd.DataFrame):
         raise ValueError("images must be a tensor, an array or a list. Or use from_frame, from_csv or from_folder.")
     levels = Levels(bits)
     if dimensions == 1 or len(images) == 0:
         return stack(images, len(images), levels=levels)
-    images = _channels_first(images if isinstance(images, Tensor) else np.asarray(images))
+    if not isinstance(images, Tensor):
+        images = np.asarray(images)
+    images = _channels_first(images)
     check_size(*images.shape)
     if isinstance(images, Tensor) and images.dtype == torch.uint8:
         return images.cpu().contiguous()
@@ -178,17 +222,25 @@ def as_images(images: Any, bits: int | None = None) -> Tensor:
     return torch.from_numpy(result)
 
 # %% ../../nbs/lib/data/arrays.ipynb #f0749d94
-def channel_statistics(images: Tensor) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The mean and standard deviation of each channel of uint8 `images`, on the 0-1 scale."""
-    return statistics_of(sum(histogram_of(images[part]) for part in chunks(images)))
+Statistics = tuple[tuple[float, ...], tuple[float, ...]]  # the mean and the standard deviation of each channel
 
-# %% ../../nbs/lib/data/arrays.ipynb #0fbcf123
+
 def histogram_of(images: Tensor) -> np.ndarray:
+    """How often each level occurs in each channel of uint8 `images`, as [channels, 256]."""
     return np.stack([channel.flatten().bincount(minlength=256).numpy() for channel in images.unbind(1)])
 
 
-def statistics_of(histogram: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    shares, levels = histogram / histogram.sum(1, keepdims=True), np.arange(256) / 255
+def statistics_of(histogram: np.ndarray) -> Statistics:
+    shares = histogram / histogram.sum(1, keepdims=True)
+    levels = np.arange(256) / 255
     mean = shares @ levels
     std = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(1))
     return tuple(mean.tolist()), tuple(np.where(std > 0, std, 1.0).tolist())
+
+
+def channel_statistics(images: Tensor) -> Statistics:
+    """The mean and standard deviation of each channel of uint8 `images`, on the 0-1 scale."""
+    histogram = np.zeros((images.shape[1], 256), np.int64)
+    for part in chunks(images):
+        histogram += histogram_of(images[part])
+    return statistics_of(histogram)

@@ -20,10 +20,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from cobra.data.arrays import as_images, channel_statistics, chunks
+from cobra.data.arrays import Statistics, as_images, channel_statistics, chunks
 from cobra.data.base import Grouped, cells_of
+from cobra.data.cleaning import Cleaned, LabelOptions, clean
 from cobra.data.inference import fill_groups
-from cobra.data.labels import Bins, Cleaned, Column, Groups, LabelOptions, Missing, Values, clean
+from cobra.data.labels import Bins, Column, Groups, Missing, Values
 from cobra.data.pictures import grid
 from cobra.data.readers import datasets, frames
 from cobra.data.readers.on_demand import PhotoFiles, Pixels, take
@@ -47,7 +48,7 @@ def _with_inferred(pixels: Pixels, groups: dict[str, Column]) -> dict[str, Colum
     return filled
 
 
-def _measure(pixels: Pixels) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _measure(pixels: Pixels) -> Statistics:
     """The mean and the standard deviation of each channel."""
     if isinstance(pixels, PhotoFiles):
         return pixels.statistics

@@ -14,32 +14,42 @@ from cobra.data.readers.on_demand import Pixels
 
 # %% ../../nbs/lib/data/inference.ipynb #3b3d53d5
 def _features(images: Tensor) -> Tensor:
-    """[N, d], in float64: an 8 x 8 thumbnail, and the root of a histogram with 6 levels a channel."""
+    """float64 [N, d]: the thumbnail, the square root of the histogram, and a 1 for the intercept."""
     pixels = F.adaptive_avg_pool2d(images.float() / 256, 16)
-    bins = sum((6 * channel).long() * 6**index for index, channel in enumerate(pixels.flatten(2).unbind(1)))
-    shares = pixels.new_zeros(len(pixels), 6 ** pixels.shape[1])
-    shares.scatter_add_(1, torch.as_tensor(bins), pixels.new_full((len(pixels), 256), 1 / 256))
-    return torch.cat([F.avg_pool2d(pixels, 2).flatten(1), 4 * shares.sqrt()], 1).double()
+    count, channels = pixels.shape[:2]
+    colours = pixels.new_zeros(count, 256, dtype=torch.int64)  # a number in base 6 for each of the 16 x 16 pixels
+    for index, channel in enumerate(pixels.flatten(2).unbind(1)):
+        colours += (6 * channel).long() * 6**index
+    shares = pixels.new_zeros(count, 6**channels)
+    shares.scatter_add_(1, colours, pixels.new_full((count, 256), 1 / 256))
+    thumbnail = F.avg_pool2d(pixels, 2).flatten(1)
+    features = torch.cat([thumbnail, 4 * shares.sqrt()], 1).double()
+    return F.pad(features, (0, 1), value=1)
 
 # %% ../../nbs/lib/data/inference.ipynb #083761b2
 def fill_groups(images: Pixels, groups: Tensor, what: str = "groups") -> Tensor:
     """`groups` with a prediction in place of each -1."""
-    known, unknown = torch.where(groups >= 0)[0], torch.where(groups < 0)[0]
-    if not len(unknown):
+    known = torch.where(groups >= 0)[0]
+    unknown = torch.where(groups < 0)[0]
+    if len(unknown) == 0:
         return groups
-    if not len(known):
+    if len(known) == 0:
         raise ValueError(f"Every value of {what} is missing. To infer the rest, each group needs a labelled image.")
-    chunk, sizes = max(1, 2**22 // images.shape[1:].numel()), groups[known].bincount()
-    size = _features(images[:1]).shape[1] + 1
-    gram = torch.eye(size, dtype=torch.float64, device="cpu")
-    sums = gram.new_zeros(len(sizes), size)
+    chunk = max(1, 2**22 // images.shape[1:].numel())
+    sizes = groups[known].bincount()
+    width = _features(images[:1]).shape[1]
+
+    gram = torch.eye(width, dtype=torch.float64, device="cpu")  # I + X'DX
+    sums = gram.new_zeros(len(sizes), width)  # Y'DX
     for rows in known.split(chunk):
-        x = F.pad(_features(images[rows]), (0, 1), value=1)
+        x = _features(images[rows])
         weighted = x * (len(known) / sizes.count_nonzero() / sizes[groups[rows], None])
         gram += weighted.T @ x
         sums.index_add_(0, groups[rows], weighted)
-    weights, filled = torch.linalg.solve(gram, sums.T), groups.clone()
+    weights = torch.linalg.solve(gram, sums.T)
+
+    filled = groups.clone()
     for rows in unknown.split(chunk):
-        scores = F.pad(_features(images[rows]), (0, 1), value=1) @ weights
-        filled[rows] = scores.masked_fill(sizes == 0, -torch.inf).argmax(1)
+        scores = _features(images[rows]) @ weights
+        filled[rows] = scores.masked_fill(sizes == 0, -torch.inf).argmax(1)  # never a group without a labelled image
     return filled

@@ -7,23 +7,19 @@ __all__ = []
 
 # %% ../../nbs/lib/data/labels.ipynb #0967aa40
 import inspect
-import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass
-from decimal import Decimal
-from itertools import islice
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence, Set
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from cobra.support.checks import one_of
+from cobra.data.spelling import is_whole
 
 # %% ../../nbs/lib/data/labels.ipynb #3346fa83
 Values = Iterable[object]  # a list, array, tensor or Series, with one value for each image
@@ -31,82 +27,50 @@ Groups = Values | Mapping[str, Values]  # a dict or a DataFrame holds several at
 Bins = Sequence[float] | Mapping[str, Sequence[float]] | None  # edges, or the edges of each column
 Missing = Values | Mapping[str, object] | float | None  # values that mean "no value", or those of each column
 
-# %% ../../nbs/lib/data/labels.ipynb #11ae3c66
-def plain_integer(text: str) -> str | None:
-    """The whole number or truth value that `text` spells, in digits."""
-    text = unicodedata.normalize("NFKC", text).lower().replace(",", ".").replace("\u2212", "-")
-    if fields := re.fullmatch(r"\+?(-?[0-9]+)(\.(0{1,2}|0{4,}))?", text):
-        return fields[1]
-    if re.fullmatch(r"-?[0-9](\.[0-9]+e[+-]?|e[+-])[0-9]{1,2}", text) and float(text).is_integer():
-        return str(int(float(text)))
-    return {"false": "0", "true": "1"}.get(text)
-
-# %% ../../nbs/lib/data/labels.ipynb #d45d6842
-def as_number(value: Any) -> float:
-    """The number that `value` is or spells, else NaN."""
-    if isinstance(value, str):
-        text = unicodedata.normalize("NFKC", value).strip().replace("\u2212", "-")
-        is_number = re.fullmatch(r"(?i)[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,2})?", text)
-        if is_number and not re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", text):
-            return float(text.replace(",", "."))
-    return float(value) if isinstance(value, Real | Decimal) else math.nan
-
-# %% ../../nbs/lib/data/labels.ipynb #6b1c0181
-def spelling(value: Any) -> str:
-    if isinstance(value, Integral | np.bool_) or (not isinstance(value, str) and as_number(value).is_integer()):
-        return str(int(value))
-    text = unicodedata.normalize("NFC", value.decode() if isinstance(value, bytes) else str(value)).strip()
-    return plain_integer(text) or text
-
-
-def spellings(values: Any) -> list[str]:
-    """The spelling of one value or of several. None and NaN have none."""
-    values = values.tolist() if hasattr(values, "tolist") else values
-    several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
-    return [spelling(value) for value in (values if several else [values]) if pd.isna(value) is not True]
-
-
-def column_key(name: Any) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
-
 # %% ../../nbs/lib/data/labels.ipynb #1743fc97
-def _name(value: Any, what: str) -> str:
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", str.__str__(value))
+def _name(value: object, what: str) -> str:
     if isinstance(value, bytes):
-        return _name(value.decode(), what)
+        value = value.decode()
+    if isinstance(value, str):
+        text = str.__str__(value)  # for an enum of strings, its value and not its name
+        return unicodedata.normalize("NFC", text)
     if isinstance(value, pd.Interval):  # pd.cut makes the edges integers or floats, as it finds them
         return re.sub(r"\.0(?=[],)])", "", str(value))
-    if isinstance(value, Integral | np.bool_) or (isinstance(value, Real) and float(value).is_integer()):
-        return str(int(value))  # type: ignore[arg-type]
+    if isinstance(value, Real | np.bool_) and is_whole(value):
+        return str(int(value))
     raise ValueError(f"{what} must be strings or whole numbers, not {value!r}. For ranges, use pd.cut.")
 
 # %% ../../nbs/lib/data/labels.ipynb #e8c473a6
 def _order(name: str) -> tuple[bool, float, str]:
+    """A key that sorts numbers and intervals by value, and puts words after them."""
     if re.fullmatch(r"-?[0-9]{1,100}", name):
         return False, int(name), name
-    if interval := re.fullmatch(r"[(\[](-inf|-?[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?), \S+[)\]]", name):
+    interval = re.fullmatch(r"[(\[](-inf|-?[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?), \S+[)\]]", name)
+    if interval:
         return False, float(interval[1]), name
     return True, 0, name
 
 # %% ../../nbs/lib/data/labels.ipynb #f6d25f12
-def _flat(values: Any, what: str) -> np.ndarray:
+def _flat(values: object, what: str) -> np.ndarray:
     if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable):
         raise ValueError(f"{what} must be a list, array, tensor or Series, not a {type(values).__name__}.")
     if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        values = (values.double() if values.is_floating_point() else values).numpy()
-    if not hasattr(values, "__array__"):
+        tensor = values.detach().cpu()
+        if tensor.is_floating_point():
+            tensor = tensor.double()  # NumPy has no bfloat16
+        array = tensor.numpy()
+    elif hasattr(values, "__array__"):
+        array = np.asarray(values)
+    else:
         items = [item.tolist() if isinstance(item, Tensor | np.ndarray) else item for item in values]
-        values = np.array(items, dtype=object)  # as objects, or NumPy would turn NaN among strings into "nan"
-    array = np.asarray(values)
+        array = np.array(items, dtype=object)  # as objects, or NumPy would turn NaN among strings into "nan"
     if array.ndim != 1 and array.shape[1:] != (1,):
         remedy = "Pick a column, as in values[:, 0], or take values.argmax(1) of one-hot rows and scores."
         raise ValueError(f"{what} must hold one value per image, but its shape is {list(array.shape)}. {remedy}")
     return array.reshape(-1)
 
 # %% ../../nbs/lib/data/labels.ipynb #743e94db
-def categorical(values: Any, what: str) -> pd.Categorical:
+def categorical(values: Values, what: str) -> pd.Categorical:
     """`values` with no unused category. Only an ordered Categorical stays ordered."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return pd.Categorical(values).remove_unused_categories()
@@ -117,104 +81,75 @@ def categorical(values: Any, what: str) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object, tupleize_cols=False))
 
 
-def recode(column: pd.Categorical, values: list[Any]) -> pd.Categorical:
+def recode(column: pd.Categorical, values: Sequence[object]) -> pd.Categorical:
     """`column` with each category replaced by its entry in `values`. Equal ones merge, and None is missing."""
-    codes, distinct = pd.factorize(pd.Series([*values, None], dtype=object))
+    codes, distinct = pd.factorize(pd.Series([*values, None], dtype=object))  # code -1 finds the final None
     return pd.Categorical.from_codes(codes[column.codes], distinct, column.ordered)
 
 # %% ../../nbs/lib/data/labels.ipynb #f0a44292
 Column = tuple[Tensor, list[str]]  # indices, and the names that they point to
 
 
-def encode(values: Any, what: str = "values", allow_missing: bool = False, remedy: str = "") -> Column:
-    """Indices (int64; -1 if missing) and the names they point to: sorted, or as an ordered Categorical has them.
+def encode(values: Values, what: str = "values", allow_missing: bool = False, remedy: str = "") -> Column:
+    """Turn values into int64 indices and the names that those point to. A missing value gets -1.
 
-    `what` names the argument in errors, and `remedy` ends the one about missing values.
+    The names are sorted, unless `values` is an ordered Categorical. Errors call the argument `what`, and the error
+    about missing values ends in `remedy`.
     """
     column = categorical(values, what)
     spelled = [_name(value, what) for value in column.categories]
     names = list(dict.fromkeys(name for name in spelled if name.strip()))
-    names = names if column.ordered else sorted(names, key=_order)
-    indices = pd.Index(names, object).get_indexer([*spelled, ""]).astype(np.int64)[column.codes]
-    if len(missing := np.flatnonzero(indices < 0)) and not allow_missing:
+    if not column.ordered:
+        names.sort(key=_order)
+    index_of_code = pd.Index(names, object).get_indexer([*spelled, ""])  # code -1 finds the final "", which is no name
+    indices = index_of_code.astype(np.int64)[column.codes]
+    missing = np.flatnonzero(indices < 0)
+    if len(missing) and not allow_missing:
         gaps = f"{len(missing)} missing or empty value(s), the first at position {missing[0]}"
         raise ValueError(f"{what} has {gaps}. {remedy}".rstrip())
     return torch.from_numpy(indices), names
 
 # %% ../../nbs/lib/data/labels.ipynb #a321f865
-def index_into(values: Any, names: Iterable[Any], what: str, allow_missing: bool = False, remedy: str = "") -> Column:
-    """Like `encode`, but with the given `names` in the given order. Some of them may go unused."""
-    listed = _flat(names, title := f"The list of names for {what}")
-    order, distinct = encode(listed, title)
+def _distinct_names(names: np.ndarray, what: str) -> list[str]:
+    order, distinct = encode(names, f"The list of names for {what}")
     if len(order) != len(distinct):
         raise ValueError(f"The names for {what} must all differ, but {distinct[order.bincount().argmax()]!r} repeats.")
-    known = [distinct[index] for index in order.tolist()]
+    return [distinct[index] for index in order.tolist()]
+
+
+def _holds_names(column: pd.Categorical, found: list[str], given: np.ndarray, known: list[str]) -> bool:
+    """Whether the values of `column`, which are spelt `found`, are names and not indices into the `given` names."""
+    is_text = any(isinstance(value, str | bytes) and value.strip() for value in column.categories)
+    if is_text:
+        return not all(name.isdigit() for name in found) or any(name.isdigit() for name in known)
+    if any(isinstance(value, pd.Interval) for value in column.categories):
+        return True
+    return not any(isinstance(name, str) for name in given)
+
+
+def index_into(values: Values, names: Values, what: str, allow_missing: bool = False, remedy: str = "") -> Column:
+    """Like `encode`, but with the given `names` in the given order. Some of them may go unused."""
+    given = _flat(names, f"The list of names for {what}")
+    known = _distinct_names(given, what)
     column = categorical(values, what)
     codes, found = encode(column, what, allow_missing, remedy)
-    if any(isinstance(value, str | bytes) and value.strip() for value in column.categories):
-        by_name = not all(name.isdigit() for name in found) or any(name.isdigit() for name in known)
+    if _holds_names(column, found, given, known):
+        index_of = {name: index for index, name in enumerate(known)}
+        accepted = f"the names {known[:20]}"
     else:
-        by_name = not any(isinstance(name, str) for name in listed)
-        by_name |= any(isinstance(value, pd.Interval) for value in column.categories)
-    position = {name if by_name else str(index): index for index, name in enumerate(known)}
-    if unknown := [name for name in found if name not in position]:
-        indices = "" if by_name else f"0 to {len(known) - 1}, or "
-        raise ValueError(f"{what} holds {unknown[0]!r}. Accepted: {indices}the names {known[:20]}.")
-    return torch.tensor([*(position[name] for name in found), -1], dtype=torch.int64, device="cpu")[codes], known
-
-# %% ../../nbs/lib/data/labels.ipynb #d1af5d8c
-def warn(message: str) -> None:
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("cobra."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-# %% ../../nbs/lib/data/labels.ipynb #310ac37e
-_LIKELY_MISSING = re.compile(
-    r"(?i)[#<]?n[/.]?a[.>]?|nan|none|null|\\n|[-?.\u2013\u2014]+|-99+|unk(nown)?\b.*|missing|declined|refused|#\S+[!?]"
-    r"|(un|not[ _])(known|reported|specified|available|disclosed|recorded|stated|label+ed)"
-)
-
-
-def likely_missing(names: list[str]) -> list[str]:
-    likely = [name for name in names if _LIKELY_MISSING.fullmatch(name.strip())]
-    if "0" in names and [name for name in names if name.startswith("-") and name not in likely] == ["-1"]:
-        likely.append("-1")
-    return likely
-
-# %% ../../nbs/lib/data/labels.ipynb #585ddde3
-_STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
-_FEW_GROUPS = 12
-
-
-def simplified(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", spelling(name)).casefold().translate(_STRAIGHT).split()).rstrip(".")
-
-
-def likely_mistakes(names: list[str], key: str, count: int, is_group: bool, ask_missing: bool = True) -> Iterator[str]:
-    """What may be wrong with the `names` that the column `key` has for `count` images."""
-    if (likely := likely_missing(names)) and ask_missing:
-        yield f"{likely} count as names. If they mean no value, pass missing={likely}; if not, pass missing=[]."
-    first: dict[str, str] = {}
-    for name in names:
-        if (twin := first.setdefault(simplified(name), name)) != name:
-            yield f"both {twin!r} and {name!r} occur. They count as two."
-    numbers = [number for number in map(as_number, names) if not math.isnan(number)]
-    words = [name for name in names if math.isnan(as_number(name)) and name not in likely]
-    are_codes = all(0 <= number < min(50, 1.25 * len(numbers)) for number in numbers)
-    if any(number % 1 for number in numbers) or (is_group and len(numbers) > _FEW_GROUPS and not are_codes):
-        remedy = f"To cut a quantity into ranges, pass edges, as in bins={{{key!r}: [0, 40, 60, 100]}}."
-        yield f"{len(numbers):,} numbers each count as a name. {remedy}"
-    elif is_group and len(names) > max(_FEW_GROUPS, count / 2):
-        yield f"{count:,} images fall into {len(names):,} groups. Is this a column of ids?"
-    elif 0 < len(words) < len(numbers):
-        yield f"{words[:5]} stand among numbers, and count as names. If they mean no value, list them in missing=."
+        index_of = {str(index): index for index in range(len(known))}
+        accepted = f"0 to {len(known) - 1}, or the names {known[:20]}"
+    for name in found:
+        if name not in index_of:
+            raise ValueError(f"{what} holds {name!r}. Accepted: {accepted}.")
+    index_of_code = [index_of[name] for name in found] + [-1]  # code -1 stays -1
+    return torch.tensor(index_of_code, dtype=torch.int64, device="cpu")[codes], known
 
 # %% ../../nbs/lib/data/labels.ipynb #0ad2c1e3
 Attributes = dict[str, list[str]]  # for each attribute, its value in each group
 
 
-def has_attributes(groups: Any) -> bool:
+def has_attributes(groups: object) -> bool:
     return isinstance(groups, Mapping | pd.DataFrame)
 
 # %% ../../nbs/lib/data/labels.ipynb #022d7d5c
@@ -229,197 +164,43 @@ def attributes_of(groups: Any) -> dict[str, Any]:
 
 # %% ../../nbs/lib/data/labels.ipynb #55a8bb8a
 def _joined(values: tuple[str, ...]) -> str:
-    quote = len(values) > 1 and any("&" in value for value in values)
-    return " & ".join(map(repr, values) if quote else values)
+    if len(values) > 1 and any("&" in value for value in values):
+        return " & ".join(repr(value) for value in values)
+    return " & ".join(values)
 
 
 def intersect(columns: dict[str, Column]) -> tuple[Tensor, list[str], Attributes]:
-    """The group of each image, the groups' names, and what each group is made of."""
-    groups = torch.zeros_like(next(iter(columns.values()))[0])
+    """The group of each image, the groups' names, and each attribute's value in each group."""
+    first_indices, _ = next(iter(columns.values()))
+    groups = torch.zeros_like(first_indices)
     for indices, names in columns.values():
+        # Renumbering after each attribute keeps the numbers small, however many attributes there are.
         distinct, groups = (groups * len(names) + indices).unique(return_inverse=True)
-    member = groups.new_empty(len(distinct)).scatter_(0, groups, torch.arange(len(groups), device="cpu"))
-    attributes = {key: [names[i] for i in indices[member].tolist()] for key, (indices, names) in columns.items()}
+    one_of_each = groups.new_empty(len(distinct)).scatter_(0, groups, torch.arange(len(groups), device="cpu"))
+    attributes = {}
+    for attribute, (indices, names) in columns.items():
+        attributes[attribute] = [names[index] for index in indices[one_of_each].tolist()]
     return groups, [_joined(values) for values in zip(*attributes.values())], attributes
 
 # %% ../../nbs/lib/data/labels.ipynb #384c82b3
 _MAX_CELLS = 10_000_000
 
 
-def count_cells(labels: Any, groups: Any, class_names: list[str], group_names: list[str]) -> pd.DataFrame:
+def count_cells(labels: np.ndarray, groups: np.ndarray, class_names: list[str], group_names: list[str]) -> pd.DataFrame:
     """The number of images in each class (rows) and group (columns)."""
-    if (cells := len(class_names) * len(group_names)) > _MAX_CELLS:
+    cells = len(class_names) * len(group_names)
+    if cells > _MAX_CELLS:
         sizes = f"{len(class_names):,} classes times {len(group_names):,} groups"
         raise ValueError(f"{sizes} is past the limit of {_MAX_CELLS:,}. Are these the right columns, and not ids?")
     counts = np.bincount(labels * len(group_names) + groups, minlength=cells).reshape(len(class_names), -1)
     return pd.DataFrame(counts, pd.Index(class_names, name="class"), pd.Index(group_names, name="group"))
 
-# %% ../../nbs/lib/data/labels.ipynb #b74fa816
-@dataclass(frozen=True)
-class LabelOptions:
-    """The arguments of `GroupedImages` that say how to read labels and groups."""
-
-    class_names: Iterable[Any] | None = None
-    group_names: Iterable[Any] | None = None
-    bins: Any = None
-    missing: Any = None
-    drop_missing: bool = False
-    infer_groups: bool | None = False  # None: there are no images to infer from
-
-
-class Source(NamedTuple):
-    """The table or dataset that labels and groups were read from."""
-
-    row_title: Callable[[int], str]  # what messages call the row at a position
-    label: Any  # the name of that column
-    is_text: bool  # a CSV file, where numbers are spelt out too
-
-
-class Cleaned(NamedTuple):
-    rows: np.ndarray  # the positions of those that are kept
-    labels: Column
-    groups: dict[str, Column]  # by attribute, with -1 where a group is still to be inferred
-
-
-@dataclass
-class _RawColumn:
-    key: str  # what bins= and missing= call it
-    title: str  # what messages call it
-    is_group: bool
-    values: pd.Categorical
-    names: Iterable[Any] | None
-    bins: Any = None
-    missing: Any = None
-
-# %% ../../nbs/lib/data/labels.ipynb #82b015ae
-def _binned(column: _RawColumn) -> pd.Categorical:
-    edges = [as_number(edge) for edge in column.bins] if np.ndim(column.bins) == 1 else []
-    if len(edges) < 2 or not (np.diff(edges) > 0).all():
-        raise ValueError(f"bins must be rising edges, such as [0, 40, 60, 100], not {column.bins!r}.")
-    values, intervals = column.values.categories, pd.IntervalIndex.from_breaks(edges)
-    numbers = np.array([as_number(value) for value in values])
-    if len(words := values[np.isnan(numbers)]):
-        remedy = f"If it means that there is none, pass missing=[{words[0]!r}]."
-        raise ValueError(f"{column.title} holds {words[0]!r}, which bins= cannot read as a number. {remedy}")
-    if ((indices := intervals.get_indexer(numbers)) < 0).any():
-        raise ValueError(
-            f"{column.title} runs from {numbers.min():g} to {numbers.max():g}, but the bins hold only values above "
-            f"{edges[0]:g} and up to {edges[-1]:g}. Widen the outer edges, or list stray values in missing=."
-        )
-    if column.names is not None:  # they stand for the bins, in order
-        return recode(column.values, indices.tolist())
-    return recode(column.values.as_unordered(), list(intervals[indices]))
-
-
-def _refuse_fractions(column: _RawColumn, is_text: bool) -> None:
-    values = column.values.categories
-    if is_text and column.names is None and not np.isnan([as_number(value) for value in values]).any():
-        fractions = [value for value in values if as_number(value) % 1]
-    else:
-        fractions = [value for value in values if not isinstance(value, str) and as_number(value) % 1 > 0]
-    if fractions:
-        raise ValueError(
-            f"{column.title} must hold names or whole numbers, not fractions such as {fractions[0]}. Cut it at edges "
-            f"of your choice, as in bins={{{column.key!r}: [0, 40, 60, 100]}}. If they are names, give them as strings."
-        )
-
-# %% ../../nbs/lib/data/labels.ipynb #df78b7be
-def _encoded(column: _RawColumn, is_text: bool) -> Column:
-    if column.bins is not None:
-        column.values = _binned(column)
-    elif is_text and all(integers := [plain_integer(value) for value in column.values.categories]):
-        column.values = recode(column.values, integers)
-    _refuse_fractions(column, is_text)
-    if column.names is not None:
-        return index_into(column.values, column.names, column.title, allow_missing=True)
-    indices, names = encode(column.values, column.title, allow_missing=True)
-    ask_missing = column.missing is None or bool(spellings(column.missing))
-    for mistake in islice(likely_mistakes(names, column.key, len(indices), column.is_group, ask_missing), 5):
-        warn(f"In {column.title}, {mistake}")
-    return indices, names
-
-# %% ../../nbs/lib/data/labels.ipynb #3c161043
-def _missing_error(column: _RawColumn, options: LabelOptions, source: Source | None) -> ValueError:
-    rows = np.flatnonzero(column.values.isna())
-    problem = f"{column.title} has {len(rows):,} missing or empty value(s), the first at position {rows[0]}."
-    if source:
-        problem = f"{source.row_title(rows[0])}: {column.title} is empty or missing ({len(rows):,} such row(s) in all)."
-    can_infer = column.is_group and options.infer_groups is not None
-    alternative = ", or infer_groups=True to predict their groups from the pixels" if can_infer else ""
-    return ValueError(f"{problem} Pass drop_missing=True to leave those rows out{alternative}.")
-
-
-def _complete_rows(columns: list[_RawColumn], options: LabelOptions, source: Source | None) -> np.ndarray:
-    """The positions of the rows to keep. Missing values become NaN in `columns`."""
-    for column in columns:
-        marks = {"", *spellings(column.missing)}
-        column.values = recode(column.values, [None if spelling(v) in marks else v for v in column.values.categories])
-    incomplete = [c for c in columns if c.values.isna().any() and not (c.is_group and options.infer_groups)]
-    if not incomplete:
-        return np.arange(len(columns[0].values))
-    if not options.drop_missing:
-        raise _missing_error(incomplete[0], options, source)
-    dropped = np.any([column.values.isna() for column in incomplete], axis=0)
-    causes = ", ".join(f"{column.values.isna().sum():,} lack {column.title}" for column in incomplete)
-    if dropped.all():
-        raise ValueError(f"No row is left of {len(dropped):,}: {causes}.")
-    warn(f"Dropped {dropped.sum():,} of {len(dropped):,} rows: {causes}.")
-    return np.flatnonzero(~dropped)
-
-# %% ../../nbs/lib/data/labels.ipynb #3db3bfea
-def with_feature_names(values: Any, title: str) -> pd.Categorical:
-    column = categorical(values, title)
-    if not (names := getattr(getattr(values, "features", None), "names", None)):
-        return column
-    column = column.reorder_categories(sorted(column.categories), ordered=True)
-    return recode(column, [dict(enumerate(names)).get(index) for index in column.categories])
-
-
-def _set_option(option: str, value: Any, columns: list[_RawColumn], default: list[_RawColumn]) -> None:
-    """Give each column its entry of a dict. Any other `value` goes to the `default` columns."""
-    by_key = {"label": columns[0], "labels": columns[0]}
-    by_key |= {"group": columns[1], "groups": columns[1]} if len(columns) == 2 else {}
-    by_key |= {column_key(column.key): column for column in columns}
-    for key, entry in value.items() if isinstance(value, Mapping) else ():
-        if column_key(key) not in by_key:
-            one_of(f"column in {option}=:", key, [column.key for column in columns])
-        setattr(by_key[column_key(key)], option, entry)
-    for column in () if isinstance(value, Mapping) else default:
-        setattr(column, option, value)
-
-
-def _raw_columns(labels: Any, groups: Any, options: LabelOptions, source: Source | None) -> list[_RawColumn]:
-    def column(key: str, title: str, is_group: bool, values: Any, names: Any) -> _RawColumn:
-        read = with_feature_names if names is None else categorical
-        return _RawColumn(key, title, is_group, read(values, title), names)
-
-    key, title = (str(source.label), repr(source.label)) if source else ("label", "labels")
-    columns = [column(key, title, False, labels, options.class_names)]
-    for key, values in attributes_of(groups).items():
-        title = f"groups[{key!r}]" if has_attributes(groups) else "groups"
-        columns.append(column(key, repr(key) if source else title, True, values, options.group_names))
-    if len(columns) > 2 and options.group_names is not None:
-        raise ValueError("Groups of several attributes are named by their values. Give group_names=None.")
-    if len(columns) > 2 and not isinstance(options.bins, Mapping | None):
-        raise ValueError(f"With several attributes, say which to cut, as in bins={{{key!r}: {options.bins!r}}}.")
-    _set_option("bins", options.bins, columns, default=columns[1:])
-    _set_option("missing", options.missing, columns, default=columns)
-    return columns
-
-# %% ../../nbs/lib/data/labels.ipynb #d1ddb88a
-def clean(labels: Any, groups: Any, count: int, options: LabelOptions, source: Source | None = None) -> Cleaned:
-    """Check and encode the labels and groups of `count` rows."""
-    one_of("drop_missing", options.drop_missing, (True, False))
-    one_of("infer_groups", options.infer_groups, (True, False, None))
-    columns = _raw_columns(labels, groups, options, source)
-    lengths = {column.key: len(column.values) for column in columns[1:]}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"The attributes in groups must have one length, not {lengths}.")
-    for what, column in zip(("labels", "groups"), columns):
-        if len(column.values) != count:
-            raise ValueError(f"There are {count:,} images but {len(column.values):,} {what}. Give one for each image.")
-    rows = _complete_rows(columns, options, source)
-    for column in columns:
-        column.values = column.values[rows].remove_unused_categories()
-    label, *attributes = (_encoded(column, source is not None and source.is_text) for column in columns)
-    return Cleaned(rows, label, dict(zip(lengths, attributes)))
+# %% ../../nbs/lib/data/labels.ipynb #d1af5d8c
+def warn(message: str) -> None:
+    """Warn at the nearest calling line that is outside cobra."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("cobra."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)

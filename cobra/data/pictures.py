@@ -9,6 +9,7 @@ __all__ = []
 import base64
 import html
 import io
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -26,13 +27,15 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/lib/data/pictures.ipynb #cc3fedfb
 def _mosaic(images: Tensor, columns: int, gap: int) -> np.ndarray:
-    """[N, channels, H, W] -> uint8 [height, width, 3], on white."""
+    """Images [N, channels, H, W] as one uint8 picture [height, width, 3], with `gap` white pixels between them."""
     images = images.detach().cpu()
     if images.is_floating_point():
         images = (images.float().nan_to_num().clamp(0, 1) * 255).round()
-    padded = F.pad(images.to(torch.uint8), (0, gap, 0, gap, 0, 0, 0, -len(images) % columns), value=255)
-    sheet = padded.expand(-1, 3, -1, -1).unflatten(0, (-1, columns)).permute(0, 3, 1, 4, 2)
-    return sheet.flatten(2, 3).flatten(0, 1)[:-gap, :-gap].numpy()
+    blanks = -len(images) % columns  # white images that fill the last row
+    padded = F.pad(images.to(torch.uint8), (0, gap, 0, gap, 0, 0, 0, blanks), value=255)
+    cells = padded.expand(-1, 3, -1, -1).unflatten(0, (-1, columns))  # [rows, columns, 3, H, W]
+    sheet = cells.permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
+    return sheet[:-gap, :-gap].numpy()
 
 # %% ../../nbs/lib/data/pictures.ipynb #ddeb46ae
 def as_png(figure: "Figure", dpi: float | None = None) -> bytes:
@@ -42,11 +45,13 @@ def as_png(figure: "Figure", dpi: float | None = None) -> bytes:
 
 
 def as_html(title: str, figure: "Figure") -> str:
+    """A line of text above the figure, for a notebook to show."""
     picture = base64.b64encode(as_png(figure, dpi=70)).decode()
     return f'<p>{html.escape(title)}</p><img alt="rows of images" src="data:image/png;base64,{picture}">'
 
 
 def new_axes(width: float, height: float, layout: Literal["constrained"] | None = None) -> "Axes":
+    """The axes of a new figure of this size, in inches."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(width, height), layout=layout)
@@ -60,12 +65,14 @@ def grid(images: Tensor, columns: int, row_names: Sequence[str] | None = None, a
     if images.ndim != 4 or images.shape[1] not in (1, 3) or images.numel() == 0:
         raise ValueError(f"images must be [N, 1 or 3, H, W] and not empty, but the shape is {list(images.shape)}.")
     count, _, height, width = images.shape
-    rows, gap = -(-count // columns), max(1, max(height, width) // 24)
+    rows = math.ceil(count / columns)
+    gap = max(1, max(height, width) // 24)
     if row_names is not None and len(row_names) != rows:
         raise ValueError(f"row_names must hold one name for each of the {rows} rows, not {len(row_names)}.")
     if ax is None:
-        inches = min(max(0.5 / max(height, width), 1 / 160), 16 / (columns * width), 60 / (rows * height))  # per pixel
-        ax = new_axes(columns * width * inches, rows * height * inches)
+        inches_per_pixel = max(0.5 / max(height, width), 1 / 160)  # an image is at least half an inch ...
+        inches_per_pixel = min(inches_per_pixel, 16 / (columns * width), 60 / (rows * height))  # ... if all fit
+        ax = new_axes(columns * width * inches_per_pixel, rows * height * inches_per_pixel)
     ax.imshow(_mosaic(images, columns, gap), interpolation="nearest")
     names = [] if row_names is None else [str(name) for name in row_names]
     centers = [row * (height + gap) + (height - 1) / 2 for row in range(len(names))]

@@ -20,12 +20,14 @@ import torch
 from torch import Tensor
 
 from cobra.data.base import Grouped
-from cobra.data.labels import Cleaned, Groups, LabelOptions, Values, clean, column_key
+from cobra.data.cleaning import Cleaned, LabelOptions, clean
+from cobra.data.labels import Groups, Values
 from cobra.data.readers.features import as_feature, as_vectors, from_text, warn_of_columns
 from cobra.data.readers.folders import as_path
 from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
 from cobra.data.readers.tables import find_column, read_table
 from cobra.data.schema import Field, LabelColumn, plain, type_of
+from cobra.data.spelling import column_key
 from cobra.data.splits import Indices, positions
 from cobra.support.checks import one_of
 

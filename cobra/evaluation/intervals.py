@@ -6,32 +6,38 @@
 __all__ = []
 
 # %% ../../nbs/lib/evaluation/intervals.ipynb #fa2bb47e
-from typing import Any
-
 import numpy as np
 
 # %% ../../nbs/lib/evaluation/intervals.ipynb #d56df5d4
-def binomial_interval(hits: Any, sizes: Any, tail: float) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on `hits / sizes`, each of which fails with probability `tail` at most."""
+def binomial_interval(hits: np.ndarray | int, sizes: np.ndarray | int, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """A lower and an upper bound on the share `hits / sizes`. Each is wrong with a probability of at most `tail`."""
     from scipy.special import betaincinv
 
     low = np.where(hits > 0, betaincinv(hits, sizes - hits + 1, tail), 0)
-    return low, np.where(hits < sizes, betaincinv(hits + 1, sizes - hits, 1 - tail), 1)
+    high = np.where(hits < sizes, betaincinv(hits + 1, sizes - hits, 1 - tail), 1)
+    return low, high
 
 # %% ../../nbs/lib/evaluation/intervals.ipynb #8718c17f
 def _gap_bounds(hits: np.ndarray, sizes: np.ndarray, tail: float) -> np.ndarray:
     """Upper bounds on the difference in recall of each ordered pair of one class's groups."""
-    (hits, sizes), repeats = np.unique([hits, sizes], axis=1, return_counts=True)  # equal cells have equal bounds
-    recall, (low, high) = hits / sizes, binomial_interval(hits, sizes, tail)
+    # Cells with the same counts have the same bounds, so we compute those once.
+    (hits, sizes), repeats = np.unique([hits, sizes], axis=1, return_counts=True)
+    recall = hits / sizes
+    low, high = binomial_interval(hits, sizes, tail)
     bounds = recall[:, None] - recall + np.hypot((high - recall)[:, None], recall - low)
     return bounds[~np.diag(repeats == 1)]  # no cell is paired with itself
 
 
 def eod_interval(hits: np.ndarray, sizes: np.ndarray, tail: float) -> tuple[float, float]:
     """Bounds on the largest gap, from the correct and the total counts of each class and group."""
-    classes = [(right[total > 0], total[total > 0]) for right, total in zip(hits, sizes) if np.count_nonzero(total) > 1]
-    pairs = sum(len(total) * (len(total) - 1) for _, total in classes)
-    if not pairs:
+    classes = []  # the hits and sizes of each class that has test images in two or more groups
+    for class_hits, class_sizes in zip(hits, sizes):
+        present = class_sizes > 0
+        if present.sum() > 1:
+            classes.append((class_hits[present], class_sizes[present]))
+    if not classes:
         return np.nan, np.nan
+    pairs = sum(len(class_sizes) * (len(class_sizes) - 1) for _, class_sizes in classes)
     low = max(-_gap_bounds(*cells, tail / pairs).min() for cells in classes)
-    return max(0, low), max(_gap_bounds(*cells, tail).max() for cells in classes)
+    high = max(_gap_bounds(*cells, tail).max() for cells in classes)
+    return max(0, low), high

@@ -8,56 +8,73 @@ __all__ = []
 # %% ../../nbs/lib/evaluation/metrics.ipynb #272e6fb0
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from cobra.data.cleaning import LabelOptions, clean, with_feature_names
 from cobra.data.labels import (
     Attributes,
-    LabelOptions,
+    Bins,
+    Groups,
+    Missing,
+    Values,
     attributes_of,
     categorical,
-    clean,
     count_cells,
     encode,
     has_attributes,
     index_into,
     intersect,
-    with_feature_names,
 )
 from cobra.evaluation.report import Report, listed
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #5a42d443
 def _floor(hits: np.ndarray, sizes: np.ndarray, shuffles: int = 2000) -> float:
-    rng, worst = np.random.default_rng(0), np.zeros(shuffles)
+    rng = np.random.default_rng(0)
+    largest_gaps = np.zeros(shuffles)
     for class_hits, class_sizes in zip(hits.sum(1), sizes):
-        present = np.sort(class_sizes[class_sizes > 0])
+        present = np.sort(class_sizes[class_sizes > 0])  # sorted, so that the order of the groups does not matter
         if len(present) > 1:
             recall = rng.multivariate_hypergeometric(present, class_hits, size=shuffles) / present
-            worst = np.maximum(worst, np.ptp(recall, axis=1))
-    return 100 * float(worst.mean())
+            largest_gaps = np.maximum(largest_gaps, np.ptp(recall, axis=1))
+    return 100 * float(largest_gaps.mean())
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #9027bf5d
 def _collapse(labels: np.ndarray, predictions: np.ndarray, names: list[str]) -> str:
-    commonest, present = np.bincount(predictions).argmax(), np.unique(labels)
+    """A caveat if the predictions all but ignore a class, else an empty string."""
+    present = np.unique(labels)
+    commonest = np.bincount(predictions).argmax()
     is_commonest = pd.Series(predictions == commonest)
     if len(present) > 1 and is_commonest.groupby(labels).mean().min() >= 0.95:
         often = "is ever predicted" if is_commonest.all() else f"gets {is_commonest.mean():.1%} of the predictions"
         return f"the model has collapsed: only one class, {names[commonest]}, {often}, so a low EOD means nothing"
     never = [names[label] for label in np.setdiff1d(present, predictions)]
-    return f"classes that are never predicted, and so have no gap: {listed(never)}" if never else ""
+    if never:
+        return f"these classes are never predicted, and so have no gap: {listed(never)}"
+    return ""
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #abbcb028
 def _auc(positive: np.ndarray, scores: np.ndarray, groups: np.ndarray, names: pd.Index) -> pd.Series:
+    # Mann and Whitney's formula: the ranks of the positives count the pairs that are in the right order.
     ranks = pd.Series(scores).groupby(groups).rank()
-    sums = pd.DataFrame({"yes": positive, "no": ~positive, "ranks": ranks * positive}).groupby(groups).sum()
-    auc = (sums.ranks - sums.yes * (sums.yes + 1) / 2) / (sums.yes * sums.no)
+    rows = pd.DataFrame({"positives": positive, "negatives": ~positive, "ranks": ranks * positive})
+    sums = rows.groupby(groups).sum()
+    right_pairs = sums.ranks - sums.positives * (sums.positives + 1) / 2
+    auc = right_pairs / (sums.positives * sums.negatives)
     return 100 * auc.reindex(range(len(names))).set_axis(names).rename("AUC")
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #a2505119
+def _demographic_parity(predictions: np.ndarray, groups: np.ndarray, names: list[str], group_names: list[str]) -> float:
+    counts = count_cells(predictions, groups, names, group_names)
+    rates = (counts / counts.sum()).dropna(axis=1)  # how often each group that has images gets each class
+    if len(rates.columns) < 2:
+        return math.nan
+    return 100 * float(np.ptp(rates.to_numpy(), axis=1).max())
+
+
 def report_of(
     labels: np.ndarray,
     correct: np.ndarray,
@@ -77,55 +94,91 @@ def report_of(
     counts = count_cells(labels[known], groups[known], class_names, group_names)
     hits = count_cells(labels[known & correct], groups[known & correct], class_names, group_names)
     recall = 100 * hits / counts.where(counts > 0)
-    gaps = (recall.max(axis=1) - recall.min(axis=1))[recall.count(axis=1) > 1]
-    floor = _floor(hits.to_numpy(), counts.to_numpy()) if len(gaps) else math.nan
-    found: dict[str, Any] = {"balanced_accuracy": 100 * float(pd.Series(correct).groupby(labels).mean().mean())}
+    has_gap = recall.count(axis=1) > 1
+    gaps = (recall.max(axis=1) - recall.min(axis=1))[has_gap]
+
+    demographic_parity = math.nan
+    collapse = ""
     if predicted is not None:
-        predictions, names = predicted.codes.astype(np.int64), predicted.categories.tolist()
-        rates = (count_cells(predictions[known], groups[known], names, group_names) / counts.sum()).dropna(axis=1)
-        if len(rates.columns) > 1:
-            found["demographic_parity"] = 100 * float(np.ptp(rates.to_numpy(), axis=1).max())
-        found["collapse"] = _collapse(labels, predictions, names)
-    if scores is not None:
-        found["auc"] = _auc(labels == 1, scores, groups, counts.columns)
-    by_attribute, outputs = {}, {"predicted": predicted, "scores": scores}
-    for name, values in attributes.items():
-        of_group, names = encode(values)
-        merged = np.append(of_group.numpy(), -1)[groups]
-        by_attribute[name] = report_of(labels, correct, merged, class_names, names, {}, **outputs)
-    figures = 100 * float(correct.mean()), float(gaps.max()), float(gaps.mean()), floor
-    return Report(*figures, recall, by_attribute, int((~known).sum()), counts, **found)
+        predictions = predicted.codes.astype(np.int64)
+        names = predicted.categories.tolist()
+        demographic_parity = _demographic_parity(predictions[known], groups[known], names, group_names)
+        collapse = _collapse(labels, predictions, names)
+
+    by_attribute = {}
+    for attribute, values in attributes.items():
+        value_of_group, value_names = encode(values)
+        merged = np.append(value_of_group.numpy(), -1)[groups]  # an unknown group stays -1
+        by_attribute[attribute] = report_of(
+            labels, correct, merged, class_names, value_names, {}, predicted=predicted, scores=scores
+        )
+
+    return Report(
+        accuracy=100 * float(correct.mean()),
+        eod=float(gaps.max()),
+        eod_mean=float(gaps.mean()),
+        eod_floor=_floor(hits.to_numpy(), counts.to_numpy()) if has_gap.any() else math.nan,
+        recall=recall,
+        by_attribute=by_attribute,
+        ungrouped=int((~known).sum()),
+        counts=counts,
+        balanced_accuracy=100 * float(pd.Series(correct).groupby(labels).mean().mean()),
+        demographic_parity=demographic_parity,
+        auc=None if scores is None else _auc(labels == 1, scores, groups, counts.columns),
+        collapse=collapse,
+    )
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #c6df024b
+def _are_integers(names: list[str]) -> bool:
+    return all(name.lstrip("-").isdigit() for name in names)
+
+
 def _check_coding(classes: list[str], predicted: list[str]) -> tuple[str, ...]:
-    """Refuse predictions that seem to name the classes in another way. Returns a caveat if they only might."""
-    both = f"labels hold {listed(classes)} but predictions hold {listed(predicted)}"
+    """Refuse predictions that seem to name the classes in another way. Return a caveat if they only might."""
     if set(classes) <= set(predicted) or set(predicted) <= set(classes):
         return ()
-    numeric = [all(name.lstrip("-").isdigit() for name in names) for names in (classes, predicted)]
-    if len(classes) == len(predicted) > 1 or (numeric[0] != numeric[1] and not set(classes) & set(predicted)):
+    both = f"labels hold {listed(classes)} but predictions hold {listed(predicted)}"
+    equally_many = len(classes) == len(predicted) > 1
+    words_and_numbers = _are_integers(classes) != _are_integers(predicted) and set(classes).isdisjoint(predicted)
+    if equally_many or words_and_numbers:
         raise ValueError(f"{both}. Give both in the same form. If they are, list all the classes in class_names=.")
     return (f"{both}, so check that both name the classes in the same way",)
 
 
-def _checked_scores(scores: Any, count: int, classes: list[str]) -> np.ndarray:
+def _checked_scores(scores: Values, count: int, classes: list[str]) -> np.ndarray:
     if len(classes) != 2:
         raise ValueError(f"scores= gives the AUC, which needs two classes, but there are {listed(classes)}.")
-    values = np.asarray(scores.detach().cpu().double() if isinstance(scores, Tensor) else scores)
+    if isinstance(scores, Tensor):
+        scores = scores.detach().cpu().double()
+    values = np.asarray(scores)
     if values.shape not in [(count,), (count, 1)] or values.dtype.kind not in "biuf" or np.isnan(values).any():
         raise ValueError(f"scores must be {count:,} numbers, higher for {classes[1]!r}, as in probabilities[:, 1].")
     return values.ravel().astype(float)
 
+
+def _names_of_indices(groups: Groups) -> Tensor | None:
+    """The values of a tensor such as `test.groups`. Declaring them as names spares it the warnings about quantities."""
+    if isinstance(groups, Tensor) and groups.dtype == torch.int64 and bool((groups >= 0).all()):
+        return groups.unique()
+    return None
+
+
+def _predicted_classes(predictions: Values, class_names: Values | None, rows: np.ndarray) -> pd.Categorical:
+    indices, names = encode(predictions, "predictions")
+    if class_names is not None:
+        indices, names = index_into(predictions, class_names, "predictions")
+    return pd.Categorical.from_codes(indices.numpy()[rows], names).remove_unused_categories()
+
 # %% ../../nbs/lib/evaluation/metrics.ipynb #bc190541
 def fairness(
-    labels: Any,
-    predictions: Any,
-    groups: Any,
+    labels: Values,
+    predictions: Values,
+    groups: Groups,
     *,
-    scores: Any = None,
-    class_names: Any = None,
-    bins: Any = None,
-    missing: Any = None,
+    scores: Values | None = None,
+    class_names: Values | None = None,
+    bins: Bins = None,
+    missing: Missing = None,
     drop_missing: bool = False,
 ) -> Report:
     """Score any model's predictions for accuracy and equalized odds.
@@ -155,25 +208,31 @@ def fairness(
     >>> report.recall.loc["cat"].to_dict()
     {'(0, 40]': 100.0, '(40, 100]': 50.0}
     """
-    labels, predictions = categorical(labels, "labels"), categorical(predictions, "predictions")
-    is_index = isinstance(groups, Tensor) and groups.dtype == torch.int64 and bool((groups >= 0).all())
-    group_names = groups.unique() if is_index and bins is None and missing is None else None  # as in `test.groups`
-    groups = groups if has_attributes(groups) else with_feature_names(groups, "groups")
-    count = len(categorical(next(iter(attributes_of(groups).values())), "groups"))
-    if not len(labels) == len(predictions) == count > 0:
-        lengths = f"{len(labels)}, {len(predictions)} and {count}"
+    true_column = categorical(labels, "labels")
+    predicted_column = categorical(predictions, "predictions")
+    group_names = _names_of_indices(groups) if bins is None and missing is None else None
+    if not has_attributes(groups):
+        groups = with_feature_names(groups, "groups")
+    first_attribute = next(iter(attributes_of(groups).values()))
+    count = len(categorical(first_attribute, "groups"))
+    if count == 0 or len(true_column) != count or len(predicted_column) != count:
+        lengths = f"{len(true_column)}, {len(predicted_column)} and {count}"
         raise ValueError(f"labels, predictions and groups must have one length, above 0, not {lengths}.")
-    options = LabelOptions(class_names, group_names, bins, missing, drop_missing, None)
-    rows, (y, classes), columns = clean(labels, groups, count, options)
-    a, names, attributes = intersect(columns)
-    p, said = encode(predictions, "predictions")
-    if class_names is not None:
-        p, said = index_into(predictions, class_names, "predictions")
-    predicted = pd.Categorical.from_codes(p.numpy()[rows], said).remove_unused_categories()
+
+    options = LabelOptions(class_names, group_names, bins, missing, drop_missing, infer_groups=None)
+    cleaned = clean(true_column, groups, count, options)
+    true_indices, classes = cleaned.labels
+    group_indices, names, attributes = intersect(cleaned.groups)
+    if len(attributes) == 1:  # a single attribute needs no report of its own
+        attributes = {}
+
+    predicted = _predicted_classes(predicted_column, class_names, cleaned.rows)
     mismatches = _check_coding(classes, predicted.categories.tolist())
-    predicted = predicted.set_categories(dict.fromkeys([*classes, *predicted.categories]))
-    scores = None if scores is None else _checked_scores(scores, count, classes)[rows]
-    attributes = attributes if len(attributes) > 1 else {}
-    correct = predicted.codes == y.numpy()
-    report = report_of(y.numpy(), correct, a.numpy(), classes, names, attributes, predicted=predicted, scores=scores)
+    predicted = predicted.set_categories(dict.fromkeys([*classes, *predicted.categories]))  # numbered like the labels
+    kept_scores = None if scores is None else _checked_scores(scores, count, classes)[cleaned.rows]
+    true = true_indices.numpy()
+    correct = predicted.codes == true
+    report = report_of(
+        true, correct, group_indices.numpy(), classes, names, attributes, predicted=predicted, scores=kept_scores
+    )
     return replace(report, mismatches=mismatches)

@@ -29,7 +29,7 @@ from cobra.support.checks import whole_number
 from cobra.support.files import atomic
 
 VERSION = 1
-_PLAIN = ("class_names", "mean", "std", "seed", "step_size")
+_REQUIRED = ("class_names", "mean", "std", "seed", "step_size")
 _OPTIONAL = {"inferred_groups": 0, "group_counts": None}  # written only if they differ from these
 
 # %% ../../nbs/lib/sets/format.ipynb #681f31fa
@@ -43,48 +43,70 @@ def _header_checksum(header: dict[str, Any]) -> str:
 
 
 def write(path: Path, fields: dict[str, Any]) -> None:
-    """Store the fields of a `Distilled`."""
+    """Store the fields of a distilled set."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give a file name, such as {path / 'distilled.safetensors'}.")
     tensors = {name: fields[name].detach().cpu().contiguous() for name in ("images", "labels")}
-    header = {"format_version": VERSION, **{name: fields[name] for name in _PLAIN}, "recipe": asdict(fields["recipe"])}
-    header |= {name: fields[name] for name, unset in _OPTIONAL.items() if fields.get(name, unset) != unset}
-    header |= {"table": fields["table"]} if "table" in fields else {}  # "images" then holds its rows
+    header: dict[str, Any] = {"format_version": VERSION}
+    for name in _REQUIRED:
+        header[name] = fields[name]
+    header["recipe"] = asdict(fields["recipe"])
+    for name, default in _OPTIONAL.items():
+        if fields.get(name, default) != default:
+            header[name] = fields[name]
+    if "table" in fields:  # a set of rows, whose vectors are stored as "images"
+        header["table"] = fields["table"]
     header["images_sha256"] = _checksum(tensors["images"])
     header["header_sha256"] = _header_checksum(header)
     with atomic(path) as partial:
         partial.write_bytes(save(tensors, {"cobra": json.dumps(header)}))
 
 # %% ../../nbs/lib/sets/format.ipynb #a9a6ea59
+def _read_checked(path: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
+    """The description, images and labels in a file, if they match their checksums."""
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+        if "cobra" not in metadata:
+            raise ValueError("it is a safetensors file, but not a distilled set saved by cobra.")
+        header = json.loads(metadata["cobra"])
+        version = header["format_version"]
+        if version > VERSION:
+            raise ValueError(f"its format version is {version}, and we read up to {VERSION}. Upgrade cobra-distill.")
+        images = file.get_tensor("images").clone()
+        labels = file.get_tensor("labels").clone()
+    if _checksum(images) != header["images_sha256"]:
+        raise ValueError("it is damaged: the images do not match their checksum.")
+    if "header_sha256" in header and _header_checksum(header) != header["header_sha256"]:
+        raise ValueError("it is damaged: the description does not match its checksum.")
+    return header, images, labels
+
+
 def read(path: Path) -> dict[str, Any]:
-    """The fields of the `Distilled` in a file."""
+    """The fields of the distilled set in a file. Errors are worded to follow "Cannot load <file>: "."""
     try:
-        with safe_open(path, "pt") as file:
-            if "cobra" not in (file.metadata() or {}):
-                raise ValueError("it is a safetensors file, but not a distilled set saved by cobra.")
-            header = json.loads(file.metadata()["cobra"])
-            if header["format_version"] > VERSION:
-                found = header["format_version"]
-                raise ValueError(f"its format version is {found}, and we read up to {VERSION}. Upgrade cobra-distill.")
-            images, labels = (file.get_tensor(name).clone() for name in ("images", "labels"))
-        if _checksum(images) != header["images_sha256"]:
-            raise ValueError("it is damaged: the images do not match their checksum.")
-        if "header_sha256" in header and _header_checksum(header) != header["header_sha256"]:
-            raise ValueError("it is damaged: the description does not match its checksum.")
-        fields = {name: header[name] for name in _PLAIN} | {
-            name: header[name] for name in (*_OPTIONAL, "table") if name in header
-        }
-        return {"images": images, "labels": labels, "recipe": Recipe(**header["recipe"]), **_OPTIONAL | fields}
+        header, images, labels = _read_checked(path)
+        fields: dict[str, Any] = {"images": images, "labels": labels}
+        for name in _REQUIRED:
+            fields[name] = header[name]
+        fields["recipe"] = Recipe(**header["recipe"])
     except SafetensorError as error:
         raise ValueError(f"it is cut short, or not a safetensors file ({error}).") from None
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"its description is damaged, or from a newer cobra ({error!r}).") from None
+    for name, default in _OPTIONAL.items():
+        fields[name] = header.get(name, default)
+    if "table" in header:
+        fields["table"] = header["table"]
+    return fields
 
 # %% ../../nbs/lib/sets/format.ipynb #e065458d
-_GREY = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
+_DIGITS = {"class_names": colored.DIGITS, "mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)}
+_GARMENTS = _DIGITS | {"class_names": colored.GARMENTS}
 _DATASETS: dict[str, dict[str, Any]] = {
-    **{f"Colored_MNIST_{part}ground": {"class_names": colored.DIGITS, **_GREY} for part in ("fore", "back")},
-    **{f"Colored_FashionMNIST_{part}ground": {"class_names": colored.GARMENTS, **_GREY} for part in ("fore", "back")},
+    "Colored_MNIST_foreground": _DIGITS,
+    "Colored_MNIST_background": _DIGITS,
+    "Colored_FashionMNIST_foreground": _GARMENTS,
+    "Colored_FashionMNIST_background": _GARMENTS,
     "CIFAR10_S_90": cifar.CIFAR,
     "UTKface": faces.UTKFACE,
     "BFFHQ": faces.BFFHQ,
@@ -93,34 +115,45 @@ _NAME = re.compile(rf"res_(DM|DC|IDC|CAFE)_({'|'.join(_DATASETS)})_(\w+?)_(\d+)i
 
 
 def _pairs(path: Path) -> list[tuple[Tensor, Tensor]]:
-    """Each distillation's images and labels. IDC stores one bare pair, the others a list of pairs."""
-    scalar: Any = np.float64(0).__reduce__()[0]
-    allowed = [(scalar, f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")]  # NumPy 1 and 2
+    """The images and labels of each set in the file."""
+    make_scalar: Any = np.float64(0).__reduce__()[0]
+    allowed = [
+        (make_scalar, "numpy.core.multiarray.scalar"),  # its name in NumPy 1
+        (make_scalar, "numpy._core.multiarray.scalar"),  # and in NumPy 2
+    ]
     try:
         with torch.serialization.safe_globals([*allowed, np.dtype, np.dtypes.Float64DType, np.dtypes.Float32DType]):
-            data = torch.load(path, map_location="cpu", weights_only=True)["data"]
-        pairs = [data] if isinstance(data[0], Tensor) else data
+            pairs = torch.load(path, map_location="cpu", weights_only=True)["data"]
+        if isinstance(pairs[0], Tensor):  # IDC stores one bare pair, and the others a list of pairs
+            pairs = [pairs]
         return [(images.detach().float().contiguous(), labels.long()) for images, labels in pairs]
     except Exception as error:  # a damaged pickle raises many kinds
         raise ValueError(f"it is damaged, or holds more than tensors and numbers ({type(error).__name__}).") from None
 
 
 def read_authors(path: Path, run: int | None) -> dict[str, Any]:
-    """The fields of a `Distilled`."""
-    if not (name := _NAME.search(path.name)):
+    """The fields of the `Distilled` in one of the authors' files. `run` picks one of several."""
+    name = _NAME.search(path.name)
+    if not name:
         raise ValueError(
             "it is not a safetensors file. A result of the authors' scripts needs its original name, "
             f"res_<DM|DC|IDC|CAFE>_<dataset>_<model>_<ipc>ipc_<mode>.pt, for one of {', '.join(_DATASETS)}."
         )
-    (method, dataset, model, ipc, mode), pairs = name.groups(), _pairs(path)
+    backbone, dataset, network, ipc, objective = name.groups()
+    pairs = _pairs(path)
     if run is None and len(pairs) > 1:
         raise ValueError(f"it holds {len(pairs)} sets. Pick one with run=0 to run={len(pairs) - 1}.")
     images, labels = pairs[whole_number("run", run or 0, 0, len(pairs) - 1)]
     side = max(images.shape[2:], default=0)
-    recipe = make_recipe(method.lower(), mode, "paper", int(ipc), side, network=model.lower())
     known = _DATASETS[dataset]
-    described = {"class_names": list(known["class_names"]), "mean": known["mean"], "std": known["std"]}
-    return {"images": images, "labels": labels, "recipe": recipe, **described}
+    return {
+        "images": images,
+        "labels": labels,
+        "recipe": make_recipe(backbone.lower(), objective, "paper", int(ipc), side, network=network.lower()),
+        "class_names": list(known["class_names"]),
+        "mean": known["mean"],
+        "std": known["std"],
+    }
 
 # %% ../../nbs/lib/sets/format.ipynb #1aa407fb
 def _read_either(file: Path, run: int | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import json
 import math
 import re
 import shutil
+import string
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from cobra.data.labels import as_number
+from cobra.data.spelling import as_number
 
 # %% ../../nbs/lib/sets/png.ipynb #2192e6d8
 def _folder_names(class_names: list[str]) -> list[str]:
@@ -29,21 +30,29 @@ def _folder_names(class_names: list[str]) -> list[str]:
 
 # %% ../../nbs/lib/sets/png.ipynb #11b155b2
 def as_text(name: str) -> str:
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) and math.isnan(as_number(name)) else name
+    """`name` in a form that a spreadsheet will not run as a formula."""
+    starts_like_formula = name.lstrip().startswith(("=", "+", "-", "@"))
+    if starts_like_formula and math.isnan(as_number(name)):
+        return f"'{name}"
+    return name
 
 
 def _write_files(folder: Path, pictures: Tensor, subfolders: dict[str, str], card: str) -> None:
+    """Write the PNGs, their list, the class names and the card. `subfolders` maps each class's name to its folder."""
     pixels = (pictures * 255).round().to(torch.uint8).permute(0, 2, 3, 1).squeeze(3)
-    rows: list[Any] = [("file_name", "label", "class_name")]
-    for label, ((name, subfolder), images) in enumerate(zip(subfolders.items(), pixels.chunk(len(subfolders)))):
+    by_class = pixels.chunk(len(subfolders))
+    digits = len(str(len(by_class[0]) - 1))
+    rows: list[tuple[object, ...]] = [("file_name", "label", "class_name")]
+    for label, (name, subfolder) in enumerate(subfolders.items()):
         (folder / subfolder).mkdir(parents=True)
-        for index, image in enumerate(images.numpy()):
-            file = f"{subfolder}/{index:0{len(str(len(images) - 1))}}.png"
+        for index, image in enumerate(by_class[label].numpy()):
+            file = f"{subfolder}/{index:0{digits}}.png"
             Image.fromarray(image).save(folder / file)
             rows.append((file, label, as_text(name)))
     with (folder / "metadata.csv").open("w", encoding="utf-8", newline="") as table:
         csv.writer(table).writerows(rows)
-    (folder / "classes.json").write_text(json.dumps({path: name for name, path in subfolders.items()}, indent=1))
+    names = {subfolder: name for name, subfolder in subfolders.items()}
+    (folder / "classes.json").write_text(json.dumps(names, indent=1))
     if card:
         (folder / "README.md").write_text(card, encoding="utf-8")
 
@@ -81,25 +90,45 @@ on the set. The files are clipped to 0-1 and rounded to 8 bits, so scores can di
 """
 
 
-def _markdown_row(*cells: Any) -> str:
-    escaped = (re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", " ".join(str(cell).split())) for cell in cells)  # all punctuation
-    return f"| {' | '.join(escaped)} |"
+def _escaped(cell: object) -> str:
+    """`cell` on one line, with a backslash before all punctuation, so that Markdown shows it as it is."""
+    line = " ".join(str(cell).split())
+    return "".join("\\" + character if character in string.punctuation else character for character in line)
+
+
+def _markdown_row(*cells: object) -> str:
+    return f"| {' | '.join(map(_escaped, cells))} |"
+
+
+def _counts_table(class_names: list[str], group_counts: dict[str, list[int]] | None) -> str:
+    if not group_counts:
+        return "These counts were not recorded."
+    header = _markdown_row("class", *group_counts)
+    rule = "|---" * (len(group_counts) + 1) + "|"
+    rows = [_markdown_row(*row) for row in zip(class_names, *group_counts.values())]
+    return "\n".join([header, rule, *rows])
 
 
 def dataset_card(fields: dict[str, Any], pictures: Tensor) -> str:
     """The README for the `fields` of a `Distilled`."""
-    names, counts = fields["class_names"], "These counts were not recorded."
-    if groups := fields["group_counts"]:
-        rows = [_markdown_row(*row) for row in zip(names, *groups.values())]
-        counts = "\n".join([_markdown_row("class", *groups), "|---" * (len(groups) + 1) + "|", *rows])
-    recipe = json.dumps(asdict(fields["recipe"]) | {"learned_step_size": fields["step_size"]}, indent=1)
-    fields = fields | {"recipe": recipe.replace("\n", "\n    "), "counts": counts, "classes": len(names)}
-    return _CARD.format(count=len(pictures), shape=" x ".join(map(str, pictures.shape[1:])), **fields)
+    recipe = asdict(fields["recipe"]) | {"learned_step_size": fields["step_size"]}
+    return _CARD.format(
+        count=len(pictures),
+        shape=" x ".join(map(str, pictures.shape[1:])),
+        classes=len(fields["class_names"]),
+        mean=fields["mean"],
+        std=fields["std"],
+        counts=_counts_table(fields["class_names"], fields["group_counts"]),
+        seed=fields["seed"],
+        inferred_groups=fields["inferred_groups"],
+        recipe=json.dumps(recipe, indent=1).replace("\n", "\n    "),  # indented, so that it shows as code
+    )
 
 # %% ../../nbs/lib/sets/png.ipynb #8e355bbf
 def write_pngs(folder: Path, pictures: Tensor, class_names: list[str], card: str = "") -> dict[str, Path]:
     """Write `pictures` (0-1 scale, sorted by class, as many for each) to a subfolder per class."""
-    existed, partial = folder.exists(), folder / ".cobra-partial"
+    existed = folder.exists()
+    partial = folder / ".cobra-partial"
     if existed and (not folder.is_dir() or any(entry != partial for entry in folder.iterdir())):
         raise ValueError(f"{folder} already exists and is not an empty folder. Give a new or empty one.")
     subfolders = dict(zip(class_names, _folder_names(class_names)))
@@ -107,7 +136,8 @@ def write_pngs(folder: Path, pictures: Tensor, class_names: list[str], card: str
     try:
         _write_files(partial, pictures, subfolders, card)
     except BaseException:
-        shutil.rmtree(partial if existed else folder, ignore_errors=True)
+        created = partial if existed else folder
+        shutil.rmtree(created, ignore_errors=True)
         raise
     for entry in list(partial.iterdir()):
         entry.rename(folder / entry.name)

@@ -20,10 +20,12 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
 from cobra.data.arrays import stack
-from cobra.data.labels import Cleaned, Groups, LabelOptions, attributes_of, column_key, with_feature_names
+from cobra.data.cleaning import Cleaned, LabelOptions, with_feature_names
+from cobra.data.labels import Groups, attributes_of
 from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
 from cobra.data.readers.photos import Preparation, read_image
 from cobra.data.readers.tables import find_column, looks_like_split
+from cobra.data.spelling import column_key
 from cobra.support.progress import progress
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #46c28447

@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cobra.data.labels import as_number, simplified, spelling, spellings, warn
+from cobra.data.labels import warn
 from cobra.data.schema import MOST_CATEGORIES, is_number
+from cobra.data.spelling import as_number, simplified, spelling, spellings
 
 # %% ../../../nbs/lib/data/readers/features.ipynb #05150cda
 def as_vectors(x: Any) -> np.ndarray:

@@ -15,25 +15,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cobra.data.labels import (
-    Cleaned,
-    LabelOptions,
-    Source,
-    categorical,
-    clean,
-    column_key,
-    encode,
-    likely_missing,
-    recode,
-    simplified,
-    spelling,
-    spellings,
-    warn,
-)
+from cobra.data.cleaning import Cleaned, LabelOptions, Source, clean, likely_missing
+from cobra.data.labels import categorical, encode, recode, warn
 from cobra.data.readers.folders import as_path, find_images, list_folder
 from cobra.data.readers.on_demand import open_photos
 from cobra.data.readers.photos import Preparation
 from cobra.data.readers.tables import find_column, looks_like_split, read_split_file, read_table
+from cobra.data.spelling import column_key, simplified, spelling, spellings
 from cobra.support.checks import one_of
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #1967ea1c

@@ -19,8 +19,9 @@ from typing import Any
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from cobra.data.labels import column_key, warn
+from cobra.data.labels import warn
 from cobra.data.readers.folders import IMAGE_ENDINGS, SPLIT_NAMES
+from cobra.data.spelling import column_key
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #c5c820fb
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
