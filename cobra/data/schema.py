@@ -20,16 +20,22 @@ MOST_CATEGORIES = 100  # in a column; rarer ones count as unseen
 _SQUARED_LENGTH = 16  # wider rows are scaled down to about this, so that one penalty suits any width
 
 # %% ../../nbs/lib/data/schema.ipynb #a6ca70c6
+Plain = str | int | float | None  # a value that JSON can hold
+
+
 def is_number(values: pd.Series) -> bool:
     return values.dtype.kind in "iuf"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Plain:
     """`value` as JSON can hold it. A blank is None."""
     if pd.isna(value):
         return None
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, str | int | float) else str(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str | int | float):
+        return value
+    return str(value)
 
 
 @dataclass(frozen=True)
@@ -38,35 +44,53 @@ class Field:
 
     name: str | int
     dtype: str
-    categories: list[Any] | None = None
-    levels: list[Any] | None = None  # of an ordered Categorical
+    categories: list[Plain] | None = None
+    levels: list[Plain] | None = None  # the order of an ordered Categorical
     low: float = 0.0
     high: float = 0.0
     mean: float = 0.0
     std: float = 1.0
-    decimals: int | None = None
-    blanks: bool = False
+    decimals: int | None = None  # None if some number has more than six
+    blanks: bool = False  # whether some number is blank
     usual: float | None = None  # a value that over a third of the rows share, although there are many others
 
-    def typed(self, values: Any) -> pd.Series:
-        dtype = self.dtype if self.levels is None else pd.CategoricalDtype(self.levels, ordered=True)
-        return pd.Series(values, name=self.name, dtype=object if self.dtype == "object" else None).astype(dtype)
+    def typed(self, values: list[Plain] | np.ndarray) -> pd.Series:
+        """`values` as a column with this field's name and type."""
+        if self.dtype == "object":  # pandas must not infer a type on the way
+            return pd.Series(values, name=self.name, dtype=object)
+        column = pd.Series(values, name=self.name)
+        if self.levels is not None:
+            return column.astype(pd.CategoricalDtype(self.levels, ordered=True))
+        return column.astype(self.dtype)
 
 # %% ../../nbs/lib/data/schema.ipynb #5bbca3e7
 def type_of(values: pd.Series) -> dict[str, Any]:
-    ordered = getattr(values.dtype, "ordered", False)
-    levels = [plain(level) for level in values.cat.categories] if ordered else None
+    """The arguments of a `Field` that give a column's name and type."""
+    levels = None
+    if getattr(values.dtype, "ordered", False):
+        levels = [plain(level) for level in values.cat.categories]
     return {"name": plain(values.name), "dtype": str(values.dtype), "levels": levels}
 
 
-def _categories(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def _categories(values: pd.Series) -> tuple[np.ndarray, list[Plain]]:
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     return codes, [plain(value) for value in distinct]
 
 
 def _usual(numbers: np.ndarray) -> float | None:
-    distinct, counts = np.unique(numbers[:: len(numbers) // 50_000 + 1], return_counts=True)
-    return float(distinct[counts.argmax()]) if len(distinct) > 20 and counts.max() > counts.sum() / 3 else None
+    sample = numbers[:: len(numbers) // 50_000 + 1]
+    distinct, counts = np.unique(sample, return_counts=True)
+    if len(distinct) > 20 and counts.max() > counts.sum() / 3:
+        return float(distinct[counts.argmax()])
+    return None
+
+
+def _decimals(numbers: np.ndarray) -> int | None:
+    start = numbers[:99]  # most counts of decimals fail on these, which spares a pass over all
+    for decimals in range(7):
+        if (start.round(decimals) == start).all() and (numbers.round(decimals) == numbers).all():
+            return decimals
+    return None
 
 
 def _field_of(values: pd.Series) -> Field:
@@ -75,11 +99,19 @@ def _field_of(values: pd.Series) -> Field:
         commonest = np.argsort(-np.bincount(codes), kind="stable")[:MOST_CATEGORIES]
         return Field(categories=[distinct[code] for code in commonest], **type_of(values))
     known = values.dropna().to_numpy(np.float64)
-    blanks, known = len(known) < len(values), known if len(known) else np.zeros(1)
-    decimals = next((n for n in range(7) if all((part.round(n) == part).all() for part in (known[:99], known))), None)
-    spread = {"mean": known.mean(), "std": known.std() if np.ptp(known) else 1, "low": known.min(), "high": known.max()}
-    numbers: dict[str, Any] = {key: float(value) for key, value in spread.items()}
-    return Field(decimals=decimals, blanks=blanks, usual=_usual(known), **numbers, **type_of(values))
+    has_blanks = len(known) < len(values)
+    if len(known) == 0:
+        known = np.zeros(1)
+    return Field(
+        low=float(known.min()),
+        high=float(known.max()),
+        mean=float(known.mean()),
+        std=float(known.std()) if np.ptp(known) > 0 else 1.0,
+        decimals=_decimals(known),
+        blanks=has_blanks,
+        usual=_usual(known),
+        **type_of(values),
+    )
 
 # %% ../../nbs/lib/data/schema.ipynb #05b98abb
 class LabelColumn(NamedTuple):
@@ -87,12 +119,18 @@ class LabelColumn(NamedTuple):
 
     field: Field  # the column's name and type
     position: int  # how many feature columns come before it
-    values: dict[str, Any]  # for each class's name, what the column holds
+    values: dict[str, Plain]  # for each class's name, what the column holds
 
-# %% ../../nbs/lib/data/schema.ipynb #cac22f52
+# %% ../../nbs/lib/data/schema.ipynb #8d6b7c38
 @dataclass(frozen=True)
-class _Layout:
+class Schema:
+    """The columns of some training rows. A row's vector holds its numbers first, and then its one-hot blocks."""
+
     fields: list[Field]
+
+    @classmethod
+    def of(cls, x: pd.DataFrame | np.ndarray) -> "Schema":
+        return cls([_field_of(values) for _, values in pd.DataFrame(x, copy=False).items()])
 
     @cached_property
     def numbers(self) -> list[Field]:
@@ -100,86 +138,91 @@ class _Layout:
 
     @cached_property
     def blocks(self) -> list[Field]:
-        """The fields that have a one-hot block. These follow the numbers."""
+        """The fields that have a one-hot block: categories, and numbers that may be blank."""
         return [field for field in self.fields if field.categories is not None or field.blanks]
 
     @cached_property
     def widths(self) -> list[int]:
-        return [len(self.numbers), *(len(field.categories) if field.categories else 2 for field in self.blocks)]
+        """How many coordinates the numbers take together, and then how many each block takes."""
+        block_widths = [len(field.categories) if field.categories else 2 for field in self.blocks]
+        return [len(self.numbers), *block_widths]
 
     @property
     def gain(self) -> float:
+        """The factor that scales the vectors of a wide table down."""
         return min(1, _SQUARED_LENGTH / len(self.fields)) ** 0.5
 
     @cached_property
     def _grid(self) -> Tensor:
         """The least and greatest value of each number, and the step between its values. All are standardised."""
-        steps = [0 if field.decimals is None else 10.0**-field.decimals for field in self.numbers]
-        rows = [np.divide([f.low - f.mean, f.high - f.mean, step], f.std) for f, step in zip(self.numbers, steps)]
+        rows = []
+        for field in self.numbers:
+            step = 0 if field.decimals is None else 10.0**-field.decimals
+            rows.append(np.divide([field.low - field.mean, field.high - field.mean, step], field.std))
         return torch.from_numpy(np.array(rows, np.float32).reshape(-1, 3).T)
 
-    def compact(self, x: Any) -> Tensor:
-        """float32 [N, numbers + blocks]: the standardised numbers, then each block's position or -1."""
-        frame, columns = pd.DataFrame(x, copy=False), len(self.numbers) + len(self.blocks)
-        result = np.empty((len(frame), columns), np.float32)
-        for index, one in enumerate(self.numbers):
-            values = frame[one.name].to_numpy(np.float64, na_value=np.nan)
-            result[:, index] = np.nan_to_num((values - one.mean) / one.std)
-        for index, one in enumerate(self.blocks, len(self.numbers)):
-            if one.categories is None:
-                result[:, index] = frame[one.name].isna()
-                continue
-            position = {value: code for code, value in enumerate(one.categories)}
-            codes, distinct = _categories(frame[one.name])
-            result[:, index] = np.array([position.get(value, -1) for value in distinct])[codes]
+    def compact(self, x: pd.DataFrame | np.ndarray) -> Tensor:
+        """float32 [N, numbers + blocks]: the standardised numbers, then the position in each block, or -1."""
+        frame = pd.DataFrame(x, copy=False)
+        result = np.empty((len(frame), len(self.numbers) + len(self.blocks)), np.float32)
+        for index, field in enumerate(self.numbers):
+            values = frame[field.name].to_numpy(np.float64, na_value=np.nan)
+            result[:, index] = np.nan_to_num((values - field.mean) / field.std)
+        for index, field in enumerate(self.blocks, len(self.numbers)):
+            if field.categories is None:
+                result[:, index] = frame[field.name].isna()
+            else:
+                position = {value: code for code, value in enumerate(field.categories)}
+                codes, distinct = _categories(frame[field.name])
+                result[:, index] = np.array([position.get(value, -1) for value in distinct])[codes]
         return torch.from_numpy(result)
 
     def expand(self, compact: Tensor) -> Tensor:
-        """[N, sum(widths)], with the blocks one-hot."""
-        count, result = len(self.numbers), compact.new_zeros(len(compact), sum(self.widths))
+        """The vectors [N, sum(widths)] of compact rows, with the blocks one-hot."""
+        count = len(self.numbers)
+        result = compact.new_zeros(len(compact), sum(self.widths))
         result[:, :count] = compact[:, :count]
-        for codes, block in zip(compact[:, count:].T, result.split(self.widths, 1)[1:]):
-            block.scatter_(1, codes.long().clamp(0)[:, None], (codes >= 0).float()[:, None])
+        _, *blocks = result.split(self.widths, 1)
+        for positions, block in zip(compact[:, count:].T, blocks):
+            is_seen = (positions >= 0).float()  # an unseen category writes a 0, and so leaves its block empty
+            block.scatter_(1, positions.long().clamp(0)[:, None], is_seen[:, None])
         return result
 
-# %% ../../nbs/lib/data/schema.ipynb #8d6b7c38
-class Schema(_Layout):
-    """The columns of some training rows."""
-
-    @classmethod
-    def of(cls, x: Any) -> "Schema":
-        return cls([_field_of(values) for _, values in pd.DataFrame(x, copy=False).items()])
-
-    def features(self, x: Any) -> np.ndarray:
+    def features(self, x: pd.DataFrame | np.ndarray) -> np.ndarray:
         """What a classifier is given for the rows `x`."""
         return self.expand(self.compact(x)).mul_(self.gain).numpy()
 
     def clip_(self, vectors: Tensor) -> None:
+        """Keep each number within its real range and each block within 0 to 1, in place."""
         low, high, _ = self._grid.to(vectors.device)
         vectors[:, : len(low)].clamp_(low, high)
         vectors[:, len(low) :].clamp_(0, 1)
 
     def snap(self, vectors: Tensor) -> Tensor:
-        """The vector of the nearest valid row."""
-        (numbers, *blocks), (low, high, step) = vectors.split(self.widths, 1), self._grid.to(vectors.device)
-        numbers = torch.where(step > 1e-6, low + ((numbers - low) / step).round() * step, numbers).clamp(low, high)
+        """The vectors of the nearest valid rows."""
+        numbers, *blocks = vectors.split(self.widths, 1)
+        low, high, step = self._grid.to(vectors.device)
+        rounded = low + ((numbers - low) / step).round() * step
+        numbers = torch.where(step > 1e-6, rounded, numbers).clamp(low, high)
         blocks = [F.one_hot(block.argmax(1), block.shape[1]) for block in blocks]
-        for one, block in zip(self.blocks, blocks):
-            if one.blanks:
-                numbers[:, self.numbers.index(one)] *= block[:, 0]
+        for field, block in zip(self.blocks, blocks):
+            if field.blanks:
+                numbers[:, self.numbers.index(field)] *= block[:, 0]  # a blank number is the mean, which is 0 here
         return torch.cat([numbers, *blocks], 1)
 
     def rows(self, vectors: Tensor) -> pd.DataFrame:
         """The nearest valid rows, in the columns, types and units of the training rows."""
         numbers, *blocks = vectors.split(self.widths, 1)
         columns = {}
-        for one, values in zip(self.numbers, numbers.double().numpy().T):
-            values = (values * one.std + one.mean).clip(one.low, one.high)
-            columns[one.name] = values if one.decimals is None else values.round(one.decimals) + 0.0  # never -0.0
-        for one, block in zip(self.blocks, blocks):
-            codes = block.argmax(1).numpy()
-            if one.categories is None:
-                columns[one.name] = np.where(codes, np.nan, columns[one.name])
+        for field, standardised in zip(self.numbers, numbers.double().numpy().T):
+            values = (standardised * field.std + field.mean).clip(field.low, field.high)
+            if field.decimals is not None:
+                values = values.round(field.decimals) + 0.0  # adding 0 turns -0.0 into 0.0
+            columns[field.name] = values
+        for field, block in zip(self.blocks, blocks):
+            positions = block.argmax(1).numpy()
+            if field.categories is None:
+                columns[field.name] = np.where(positions == 1, np.nan, columns[field.name])
             else:
-                columns[one.name] = np.array(one.categories, object)[codes]
-        return pd.concat([one.typed(columns[one.name]) for one in self.fields], axis=1)
+                columns[field.name] = np.array(field.categories, object)[positions]
+        return pd.concat([field.typed(columns[field.name]) for field in self.fields], axis=1)

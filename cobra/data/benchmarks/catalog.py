@@ -10,7 +10,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 from cobra.data.benchmarks.adult import adult
 from cobra.data.benchmarks.cifar import cifar10s, read_cifar
@@ -18,6 +18,8 @@ from cobra.data.benchmarks.colored import colored, read_digits, read_fashion
 from cobra.data.benchmarks.faces import bffhq, utkface
 from cobra.data.benchmarks.photo_sets import PHOTO_SETS, photo_splits
 from cobra.data.benchmarks.sources import data_root
+from cobra.data.grouped import GroupedImages
+from cobra.data.vectors import GroupedVectors
 from cobra.support.checks import number, one_of, whole_number
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #d3c2a008
@@ -31,36 +33,71 @@ _SIZES = {
     "bffhq": (19_200, 1_000),
 }
 DATASETS = tuple(_SIZES)
+_FACES = ("utkface", "bffhq")
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #0038bd77
 def side_and_size(name: str) -> tuple[int, int]:
     """The side of a benchmark's images, and how many it trains on. Adult's recipe needs neither."""
-    if name in _SIZES:
-        return 64 if name in ("utkface", "bffhq") else 32, _SIZES[name][0]
-    return 224, 5_000
+    if name not in _SIZES:
+        return 224, 5_000
+    side = 64 if name in _FACES else 32
+    train_size, _ = _SIZES[name]
+    return side, train_size
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #5771dd9d
 NAMES = (*DATASETS, "adult", *PHOTO_SETS)
 _GROUPS = {"utkface": ("race", "gender"), "adult": ("sex", "race")}  # the first is the default
 
 
-def _build(name: str, root: Path, download: bool, skew: float, gap: int | None, group: Any, draw: int) -> Any:
-    if name in _GROUPS:
-        group = _GROUPS[name][0] if group is None else group
-        attributes = list(group) if isinstance(group, list | tuple) and group else [group]
-        for attribute in attributes:
-            one_of("group", attribute, _GROUPS[name])
-        return adult(attributes) if name == "adult" else utkface(root, attributes)
-    if name in PHOTO_SETS:
-        return photo_splits(name, root)
+def _attributes(name: str, group: str | Sequence[str] | None) -> list[str]:
+    if group is None:
+        return [_GROUPS[name][0]]
+    attributes: list[Any] = list(group) if isinstance(group, list | tuple) and group else [group]
+    for attribute in attributes:
+        one_of("group", attribute, _GROUPS[name])
+    return attributes
+
+
+def _refuse_unused(name: str, skew: float | None, gap: int | None, group: str | Sequence[str] | None) -> None:
+    """Refuse an option that the benchmark `name` would ignore."""
+    if name == "adult" and (skew is not None or gap is not None):
+        raise ValueError("skew and gap apply to images, and adult is a table.")
+    if skew is not None and name in (*_FACES, *PHOTO_SETS):
+        raise ValueError(f"{name} has a skew of its own. To change it, use cobra.data.benchmarks.variations.with_skew.")
+    if gap is not None and name != "cifar10s":
+        raise ValueError(f"gap applies to cifar10s only. For {name}, use cobra.data.benchmarks.variations.corrupt.")
+    if group is not None and name not in _GROUPS:
+        raise ValueError(f"group applies to utkface and adult only, since {name} has one attribute.")
+
+
+def _images(
+    name: str, root: Path, download: bool, skew: float, gap: int | None, group: str | Sequence[str] | None, draw: int
+) -> tuple[GroupedImages, GroupedImages]:
+    if name == "utkface":
+        return utkface(root, _attributes(name, group))
     if name == "bffhq":
         return bffhq(root)
+    if name in PHOTO_SETS:
+        return photo_splits(name, root)
     if name == "cifar10s":
         splits, note = read_cifar(root, download)
         return cifar10s(splits, skew, gap, note)
-    return colored(name, read_digits() if name.startswith("cmnist") else read_fashion(root, download), skew, draw)
+    if name.startswith("cmnist"):
+        return colored(name, read_digits(), skew, draw)
+    return colored(name, read_fashion(root, download), skew, draw)
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #16522d17
+@overload
+def load(  # type: ignore[overload-overlap]
+    name: Literal["adult"],
+    root: str | os.PathLike[str] | None = None,
+    download: bool = False,
+    *,
+    group: str | Sequence[str] | None = None,
+) -> tuple[GroupedVectors, GroupedVectors]: ...
+
+
+@overload
 def load(
     name: str,
     root: str | os.PathLike[str] | None = None,
@@ -70,7 +107,19 @@ def load(
     gap: int | None = None,
     group: str | Sequence[str] | None = None,
     draw: int = 2,
-) -> tuple[Any, Any]:
+) -> tuple[GroupedImages, GroupedImages]: ...
+
+
+def load(
+    name: str,
+    root: str | os.PathLike[str] | None = None,
+    download: bool = False,
+    *,
+    skew: float | None = None,
+    gap: int | None = None,
+    group: str | Sequence[str] | None = None,
+    draw: int = 2,
+) -> tuple[GroupedImages, GroupedImages] | tuple[GroupedVectors, GroupedVectors]:
     """The train and test set of a benchmark.
 
     Parameters
@@ -83,14 +132,16 @@ def load(
     download : bool
         Whether Fashion-MNIST or CIFAR-10 may be fetched if it is missing.
     skew : float, optional
-        The share of each training class in its majority group, 0.9 by default. Not for faces or photos.
+        The share of each training class in its majority group, 0.9 by default. Faces and photos have a skew of
+        their own.
     gap : int, optional
-        From 0 to 4: corrupts the images that CIFAR10-S would turn grey.
+        For cifar10s: how strongly to corrupt the images that would otherwise turn grey, from 0 to 4.
     group : str or list of str, optional
         For UTKFace: "race" (the paper's), "gender", or a list of both for their intersections.
         For Adult: "sex" (the default), "race", or both.
     draw : int
-        Which image of a coloured set gets which colour: 2 is the authors' draw, and 1 that of cobra 0.1.
+        Which random assignment of colours to images the coloured sets use. 2 is that of the paper's authors, and 1
+        is that of cobra 0.1.
 
     Returns
     -------
@@ -108,17 +159,16 @@ def load(
     one_of("dataset", name, NAMES)
     if download not in (True, False):
         raise ValueError(f"download must be True or False, not {download!r}.")
-    if name == "adult" and (skew, gap) != (None, None):
-        raise ValueError("skew and gap apply to images, and adult is a table.")
-    if skew is not None and name in ("utkface", "bffhq", *PHOTO_SETS):
-        raise ValueError(f"{name} has a skew of its own. To change it, use cobra.data.benchmarks.variations.with_skew.")
-    if gap is not None and name != "cifar10s":
-        raise ValueError(f"gap applies to cifar10s only. For {name}, use cobra.data.benchmarks.variations.corrupt.")
-    if group is not None and name not in _GROUPS:
-        raise ValueError(f"group applies to utkface and adult only, since {name} has one attribute.")
+    _refuse_unused(name, skew, gap, group)
     skew = 0.9 if skew is None else number("skew", skew, 0, 1)
-    gap, draw = None if gap is None else whole_number("gap", gap, 0, 4), whole_number("draw", draw, 1, 2)
-    train, test = _build(name, data_root(root), download, skew, gap, group, draw)
+    if gap is not None:
+        gap = whole_number("gap", gap, 0, 4)
+    draw = whole_number("draw", draw, 1, 2)
+    root = data_root(root)
+
+    if name == "adult":
+        return adult(_attributes(name, group))
+    train, test = _images(name, root, download, skew, gap, group, draw)
     if name in _SIZES and (len(train), len(test)) != _SIZES[name]:
         sizes = f"{len(train):,} training and {len(test):,} test images"
         warnings.warn(f"This copy of {name} has {sizes}, but the paper's has {_SIZES[name]}.", stacklevel=2)

@@ -23,8 +23,11 @@ from cobra.data.splits import ranks
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #5d48f757
 CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]
-_MEAN, _STD = (0.489052, 0.484511, 0.467149), (0.242780, 0.240823, 0.250983)
-CIFAR: dict[str, Any] = {"class_names": CLASSES, "mean": _MEAN, "std": _STD}
+CIFAR: dict[str, Any] = {
+    "class_names": CLASSES,
+    "mean": (0.489052, 0.484511, 0.467149),
+    "std": (0.242780, 0.240823, 0.250983),
+}
 _BATCHES = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"]
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #8845fd28
@@ -37,7 +40,8 @@ class _ArraysOnly(pickle.Unpickler):
             "numpy.core.numeric._frombuffer": np.empty(1).__reduce_ex__(5)[0],
             "_codecs.encode": str.encode,  # how protocol 2 spells bytes
         }
-        if (found := allowed.get(f"{module.replace('._core', '.core')}.{name}")) is None:
+        found = allowed.get(f"{module.replace('._core', '.core')}.{name}")
+        if found is None:
             raise pickle.UnpicklingError(f"it asks for {module}.{name}")
         return found
 
@@ -54,26 +58,34 @@ def _read_batch(path: Path) -> Split:
 
 
 def _read_batches(folder: Path) -> list[Split]:
-    images, labels = zip(*(_read_batch(folder / name) for name in _BATCHES))
-    return [(np.concatenate(images[:5]), np.concatenate(labels[:5])), (images[5], labels[5])]
+    *train, test = (_read_batch(folder / name) for name in _BATCHES)
+    images, labels = zip(*train)
+    return [(np.concatenate(images), np.concatenate(labels)), test]
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #832327e6
 def _class_files(split: Path) -> list[list[str]]:
+    """The image files of each class."""
     folders = {folder.name.lower(): folder for folder in split.iterdir() if folder.is_dir()}
-    found = [folders.get(name) or folders.get(str(label)) for label, name in enumerate(CLASSES)]
-    files = [image_files(folder) if folder else [] for folder in found]
-    if absent := [name for name, members in zip(CLASSES, files) if not members]:
+    files = []
+    for label, name in enumerate(CLASSES):
+        folder = folders.get(name) or folders.get(str(label))
+        files.append(image_files(folder) if folder else [])
+    absent = [name for name, members in zip(CLASSES, files) if not members]
+    if absent:
         raise MissingDataset(f"{split} has no images of {', '.join(absent)}. {_ADVICE}")
     return files
 
 
 def _read_folders(folder: Path) -> tuple[list[Split], str]:
-    by_class = _class_files(folder / "train") + _class_files(folder / "test")
-    files, sizes = [file for members in by_class for file in members], [len(members) for members in by_class]
+    by_class = _class_files(folder / "train") + _class_files(folder / "test")  # ten lists for each split
+    files = [file for members in by_class for file in members]
+    sizes = [len(members) for members in by_class]
     images = cached("cifar10", folder, files, lambda: read_images(files, Preparation(32, 3, "stretch")).numpy())
-    labels, cut = np.repeat(np.arange(20) % 10, sizes), sum(sizes[:10])
-    note = "JPEG copy" if any(file.lower().endswith((".jpg", ".jpeg", ".jpe", ".jfif")) for file in files) else ""
-    return [(images[:cut], labels[:cut]), (images[cut:], labels[cut:])], note
+    labels = np.repeat(np.arange(20) % 10, sizes)
+    train_size = sum(sizes[:10])
+    splits = [(images[:train_size], labels[:train_size]), (images[train_size:], labels[train_size:])]
+    is_jpeg = any(file.lower().endswith((".jpg", ".jpeg", ".jpe", ".jfif")) for file in files)
+    return splits, "JPEG copy" if is_jpeg else ""
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #fc703348
 _FOLDERS = ["cifar10", "cifar-10", "."]
@@ -87,9 +99,12 @@ def _has_batches(folder: Path) -> bool:
     return all((folder / name).is_file() for name in _BATCHES)
 
 
+def _has_classes(split: Path) -> bool:
+    return any(entry.name.lower() in ("airplane", "0") for entry in split.glob("*"))
+
+
 def _holds(folder: Path) -> bool:
-    classes = ({entry.name.lower() for entry in folder.glob(f"{split}/*")} for split in ("train", "test"))
-    return _has_batches(folder) or all(names & {"airplane", "0"} for names in classes)
+    return _has_batches(folder) or (_has_classes(folder / "train") and _has_classes(folder / "test"))
 
 
 def read_cifar(root: Path, download: bool = False) -> tuple[list[Split], str]:
@@ -104,25 +119,36 @@ def read_cifar(root: Path, download: bool = False) -> tuple[list[Split], str]:
 
         CIFAR10(str(root), download=True)
         return read_cifar(root)
-    return (_read_batches(folder), "") if _has_batches(folder) else _read_folders(folder)
+    if _has_batches(folder):
+        return _read_batches(folder), ""
+    return _read_folders(folder)
 
 # %% ../../../nbs/lib/data/benchmarks/cifar.ipynb #e6f63fa3
 def cifar10s(
     splits: list[Split], skew: float = 0.9, gap: int | None = None, note: str = ""
 ) -> tuple[GroupedImages, GroupedImages]:
     """CIFAR10-S from CIFAR-10's train and test split. Group 0 is the altered one."""
-    (images, labels), (test_images, test_labels) = splits
-    random, names = np.random.RandomState(0), ["grey", "colour"] if gap is None else ["corrupted", "clean"]
-    sizes = np.bincount(labels)[labels]
-    majority = np.floor(skew * sizes + 1e-9)
-    altered = ranks(labels, random.permutation(len(labels))) < np.where(labels < 5, majority, sizes - majority)
+    random = np.random.RandomState(0)
+    names = ["grey", "colour"] if gap is None else ["corrupted", "clean"]
 
     def build(images: np.ndarray, labels: np.ndarray, altered: np.ndarray) -> GroupedImages:
         chosen = torch.from_numpy(images[altered])
-        images[altered] = (to_grey(chosen) if gap is None else corrupted(chosen, gap, random)).numpy()
+        if gap is None:
+            images[altered] = to_grey(chosen).numpy()
+        else:
+            images[altered] = corrupted(chosen, gap, random).numpy()
         pixels = torch.from_numpy(images)
         return GroupedImages(pixels, labels, ~altered, group_names=names, name="cifar10s", note=note, **CIFAR)
 
-    first_half = np.arange(2 * len(test_labels)) < len(test_labels)
+    images, labels = splits[0]
+    sizes = np.bincount(labels)[labels]  # the size of each image's class
+    majority = np.floor(skew * sizes + 1e-9)
+    quotas = np.where(labels < 5, majority, sizes - majority)
+    altered = ranks(labels, random.permutation(len(labels))) < quotas
     train = build(images.copy(), labels, altered)
-    return train, build(np.concatenate([test_images, test_images]), np.tile(test_labels, 2), first_half)
+
+    # The test set has every image twice: first altered, and then as it is.
+    images, labels = splits[1]
+    first_half = np.arange(2 * len(labels)) < len(labels)
+    test = build(np.concatenate([images, images]), np.tile(labels, 2), first_half)
+    return train, test

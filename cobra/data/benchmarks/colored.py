@@ -29,7 +29,8 @@ Split = tuple[np.ndarray, np.ndarray]  # images and labels
 def _read_idx(path: Path, dimensions: int) -> np.ndarray:
     data = path.read_bytes()
     try:
-        data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{path} is damaged ({error}). Delete it and get it again.") from None
     start = 4 + 4 * dimensions
@@ -44,12 +45,18 @@ _FILES = [f"{split}-{kind}-ubyte" for split in ("train", "t10k") for kind in ("i
 
 def _idx_files(folder: Path) -> list[Path]:
     """Those of the four files that `folder` has, under any of their usual names."""
-    spellings = [[folder / name, folder / f"{name}.gz", folder / name.replace("-idx", ".idx")] for name in _FILES]
-    return [found[0] for paths in spellings if (found := [path for path in paths if path.is_file()])]
+    found = []
+    for name in _FILES:
+        for spelling in (name, f"{name}.gz", name.replace("-idx", ".idx")):
+            if (folder / spelling).is_file():
+                found.append(folder / spelling)
+                break
+    return found
 
 
 def _read_split(image_file: Path, label_file: Path) -> Split:
-    images, labels = _read_idx(image_file, 3), _read_idx(label_file, 1)
+    images = _read_idx(image_file, dimensions=3)
+    labels = _read_idx(label_file, dimensions=1)
     if images.shape != (len(labels), 28, 28) or labels.max(initial=0) > 9:
         raise ValueError(f"{image_file} and {label_file} must hold as many 28 x 28 images as labels from 0 to 9.")
     return images, labels.astype(np.int64)
@@ -58,16 +65,22 @@ def _read_split(image_file: Path, label_file: Path) -> Split:
 _MNIST_START = [5, 0, 4, 1, 9, 2, 1, 3, 1, 4]
 
 
-def _holds(folder: Path, digits: bool) -> bool:
+def _holds(folder: Path, title: str) -> bool:
     found = _idx_files(folder)
-    return len(found) == 4 and (digits or _read_idx(found[1], 1)[:10].tolist() != _MNIST_START)
+    if len(found) < 4:
+        return False
+    if title == "MNIST":
+        return True
+    first_labels = _read_idx(found[1], dimensions=1)[:10].tolist()
+    return first_labels != _MNIST_START
 
 
 def _read(title: str, root: Path, places: list[str], source: str) -> list[Split]:
     advice = f"Expected {', '.join(_FILES)} of {title}, with or without .gz.\n{source}"
     places = [place + inner for place in places for inner in ("/raw", "")] + ["raw", "."]
-    found = _idx_files(locate(title, root, places, lambda folder: _holds(folder, title == "MNIST"), advice))
-    return [_read_split(*found[:2]), _read_split(*found[2:])]
+    folder = locate(title, root, places, lambda place: _holds(place, title), advice)
+    train_images, train_labels, test_images, test_labels = _idx_files(folder)
+    return [_read_split(train_images, train_labels), _read_split(test_images, test_labels)]
 
 
 def read_fashion(root: Path, download: bool = False) -> list[Split]:
@@ -97,12 +110,14 @@ def rebuild_digits(path: str | os.PathLike[str], root: str | os.PathLike[str] | 
 
 def read_digits() -> list[Split]:
     """MNIST's train and test split, as uint8 [N, 28, 28] images of 0 and 255, and their labels."""
-    buffer = io.BytesIO(lzma.decompress(files("cobra.data.benchmarks").joinpath("digits.xz").read_bytes()))
-    arrays = [np.load(buffer) for _ in range(4)]
-    return [
-        (np.unpackbits(bits, axis=1, count=28) * np.uint8(255), labels.astype(np.int64))
-        for bits, labels in (arrays[:2], arrays[2:])
-    ]
+    packed = files("cobra.data.benchmarks").joinpath("digits.xz").read_bytes()
+    buffer = io.BytesIO(lzma.decompress(packed))
+    splits = []
+    for _ in ("train", "test"):
+        images = np.unpackbits(np.load(buffer), axis=1, count=28) * np.uint8(255)
+        labels = np.load(buffer).astype(np.int64)
+        splits.append((images, labels))
+    return splits
 
 # %% ../../../nbs/lib/data/benchmarks/colored.ipynb #889514d3
 PALETTE = {
@@ -122,21 +137,29 @@ GARMENTS = ["T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Sh
 
 # %% ../../../nbs/lib/data/benchmarks/colored.ipynb #32ae4869
 def _assign_colors(labels: np.ndarray, skew: float, random: np.random.RandomState, draw: int = 2) -> np.ndarray:
-    colors = labels.copy()
+    colors = labels.copy()  # every image starts with its class's own colour
     for label in range(10):
         members = random.permutation(np.flatnonzero(labels == label))
-        rest = members[math.floor(skew * len(members) + 1e-9) :]
-        following = (label + np.arange(1, 10)) % 10
-        others = random.permutation(np.sort(following) if draw == 1 else following)
-        colors[rest] = others.repeat(math.ceil(len(rest) / 9))[: len(rest)]
+        minority = members[math.floor(skew * len(members) + 1e-9) :]
+        other_colors = (label + np.arange(1, 10)) % 10
+        if draw == 1:
+            other_colors = np.sort(other_colors)
+        other_colors = random.permutation(other_colors)
+        colors[minority] = other_colors.repeat(math.ceil(len(minority) / 9))[: len(minority)]
     return colors
 
 # %% ../../../nbs/lib/data/benchmarks/colored.ipynb #c8e24946
 def _shades(background: bool, wrap: bool) -> np.ndarray:
-    """uint8 [colour, channel, grey level]."""
-    color, grey = np.array(list(PALETTE.values()))[..., None], np.arange(256)
-    shades = color * (255 - grey if background else grey) // 255
-    return ((shades - grey) % 256 if background and wrap else shades).astype(np.uint8)
+    """The painted value for each colour, channel and grey level, as uint8 [10, 3, 256]."""
+    color = np.array(list(PALETTE.values()))[..., None]
+    grey = np.arange(256)
+    if background:
+        shades = color * (255 - grey) // 255
+        if wrap:
+            shades = (shades - grey) % 256
+    else:
+        shades = color * grey // 255
+    return shades.astype(np.uint8)
 
 
 def _paint(images: np.ndarray, colors: np.ndarray, shades: np.ndarray) -> torch.Tensor:
@@ -153,17 +176,21 @@ def colored(
     name: str, splits: Sequence[Split], skew: float = 0.9, draw: int = 2
 ) -> tuple[GroupedImages, GroupedImages]:
     """The benchmark `name`, such as "cmnist-fg", from its grey train and test split."""
-    fashion, random = name.startswith("cfmnist"), np.random.RandomState(30)
-    shades = _shades(background=name.endswith("bg"), wrap=fashion)
+    is_fashion = name.startswith("cfmnist")
+    classes = GARMENTS if is_fashion else DIGITS
+    shades = _shades(background=name.endswith("bg"), wrap=is_fashion)
+    random = np.random.RandomState(30)
 
-    def build(images: np.ndarray, labels: np.ndarray, share: float) -> GroupedImages:
+    def build(split: Split, share: float) -> GroupedImages:
+        images, labels = split
         colors = _assign_colors(labels, share, random, draw)
-        painted, classes = _paint(images, colors, shades), GARMENTS if fashion else DIGITS
+        painted = _paint(images, colors, shades)
         return GroupedImages(
             painted, labels, colors, class_names=classes, group_names=list(PALETTE), mean=0.5, std=0.5, name=name
         )
 
-    train = build(*splits[0], skew)
+    train = build(splits[0], skew)
     if draw == 2:
         random.permutation(len(train))  # the authors shuffle here, which moves the generator on
-    return train, build(*splits[1], 0.1)
+    test = build(splits[1], 0.1)
+    return train, test

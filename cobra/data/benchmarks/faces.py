@@ -9,6 +9,7 @@ __all__ = []
 import os
 import random
 import re
+from bisect import bisect_right
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,12 +32,18 @@ UTKFACE: dict[str, Any] = {
 
 
 def _age_and_race(name: str) -> tuple[int, int] | None:
+    """The class and the group in a file's name, or None if the file is to be skipped."""
     fields = re.match(r"([0-9]+)_[0-9]*_([0-3])_", name)
-    return ((int(fields[1]) >= 20) + (int(fields[1]) >= 40), int(fields[2])) if fields else None
+    if not fields:
+        return None
+    age_band = bisect_right([20, 40], int(fields[1]))
+    return age_band, int(fields[2])
 
 # %% ../../../nbs/lib/data/benchmarks/faces.ipynb #459297f5
 def _test_mask(cells: np.ndarray, folder: Path) -> np.ndarray:
-    chooser, held = random.Random(30), np.zeros(len(cells), bool)
+    """Which images are for testing. `cells` holds the age band and the race of each."""
+    chooser = random.Random(30)
+    held = np.zeros(len(cells), bool)
     for age, race in np.ndindex(3, 4):
         members = np.flatnonzero((cells == (age, race)).all(1)).tolist()
         if len(members) <= 100:
@@ -63,6 +70,7 @@ def _attributes(files: list[str], group: Sequence[str]) -> dict[str, list[str | 
 
 # %% ../../../nbs/lib/data/benchmarks/faces.ipynb #b127410f
 def utkface_folder(root: Path) -> Path:
+    """The folder under `root` that holds UTKFace's images."""
     advice = (
         "Expected one flat folder of images named <age>_<gender>_<race>_<stamp>.jpg. It cannot be downloaded for you."
         "\nGet the aligned and cropped faces from https://susanqq.github.io/UTKFace/, or unpack the copy at "
@@ -79,7 +87,9 @@ def utkface(root: Path, group: Sequence[str] = ("race",)) -> tuple[GroupedImages
     files = [file for file in image_files(folder, nested=False) if _age_and_race(os.path.basename(file))]
     cells = np.array([_age_and_race(os.path.basename(file)) for file in files]).reshape(-1, 2)
     held = _test_mask(cells, folder)
-    faces = GroupedImages(_decode("utkface", folder, files, False), *cells.T, name="utkface", **UTKFACE)
+    images = _decode("utkface", folder, files, bicubic=False)
+    ages, races = cells.T
+    faces = GroupedImages(images, ages, races, name="utkface", **UTKFACE)
     if list(group) != ["race"]:
         faces = faces.replace(groups=_attributes(files, group), group_names=None)
     return faces.subset(~held), faces.subset(held)
@@ -95,7 +105,8 @@ _PARTS = ("0.5pct/align", "0.5pct/conflict", "test")
 
 
 def _age_and_gender(file: str) -> tuple[int, int]:
-    if not (fields := re.search(r"_([01])_([01])\.\w+$", file)):
+    fields = re.search(r"_([01])_([01])\.\w+$", file)
+    if not fields:
         raise ValueError(f"{file} is not a BFFHQ image: its name must end in _<age>_<gender>, each 0 or 1.")
     return int(fields[1]), int(fields[2])
 
@@ -109,9 +120,13 @@ def bffhq(root: Path) -> tuple[GroupedImages, GroupedImages]:
     places = ["bffhq", "bffhq/bffhq", "."]
     folder = locate("BFFHQ", root, places, lambda place: all((place / part).is_dir() for part in _PARTS), advice)
     parts = [image_files(folder / part) for part in _PARTS]
-    if empty := [part for part, files in zip(_PARTS, parts) if not files]:
-        raise MissingDataset(f"{folder / empty[0]} holds no image. {advice}")
-    files = [file for part in parts for file in part]
-    cells, cut = np.array([_age_and_gender(file) for file in files]), len(files) - len(parts[2])
-    faces = GroupedImages(_decode("bffhq", folder, files, True), *cells.T, name="bffhq", **BFFHQ)
-    return faces.subset(slice(cut)), faces.subset(slice(cut, None))
+    for part, found in zip(_PARTS, parts):
+        if not found:
+            raise MissingDataset(f"{folder / part} holds no image. {advice}")
+    aligned, conflicting, test_files = parts
+    files = aligned + conflicting + test_files
+    ages, genders = np.array([_age_and_gender(file) for file in files]).T
+    images = _decode("bffhq", folder, files, bicubic=True)
+    faces = GroupedImages(images, ages, genders, name="bffhq", **BFFHQ)
+    train_size = len(aligned) + len(conflicting)
+    return faces.subset(slice(train_size)), faces.subset(slice(train_size, None))

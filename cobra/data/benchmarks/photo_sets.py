@@ -10,7 +10,6 @@ import hashlib
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,21 +22,33 @@ from cobra.data.readers.folders import image_files
 from cobra.data.splits import ranks
 
 # %% ../../../nbs/lib/data/benchmarks/photo_sets.ipynb #742c9970
+_LEAST_VALIDATION = 20
+
+
 def _split(files: pd.DataFrame, test: int, most: int, validation: int) -> pd.DataFrame:
-    """`files` with a column "split". The numbers are photos of a cell: `most` is the majority's in training."""
+    """`files` with a column "split".
+
+    Each (class, group) gives `test` photos for testing and up to `validation` for validation. A class's majority
+    group gives up to `most` for training.
+    """
     hashes = [hashlib.sha256(Path(path).read_bytes()).hexdigest() for path in files.path]
     files = files.assign(hash=hashes).sort_values(["hash", "path"]).drop_duplicates("hash")
-    labels, groups = (pd.Categorical(files[column]).codes.astype(int) for column in ("label", "group"))
     sizes = pd.crosstab(files.label, files.group).stack()
-    if sizes.min() <= test + 20:
+    if sizes.min() <= test + _LEAST_VALIDATION:
         raise MissingDataset(f"The copy is incomplete: {sizes.idxmin()} has {sizes.min()} different photos.")
-    spare, count = sizes.unstack().to_numpy() - test - 20, groups.max() + 1
-    majority = np.minimum(most, spare[labels, labels % count])
-    minority = np.minimum(np.ceil(majority / 9 / (count - 1)), spare[labels, groups])
-    train = np.where(groups == labels % count, majority, minority)
-    rank = ranks(labels * count + groups, np.arange(len(files))) - test
-    ends = [rank < 0, rank < train, rank < train + validation]
-    return files.assign(split=np.select(ends, ["test", "train", "validation"], "unused"))
+    spare = sizes.unstack().to_numpy() - test - _LEAST_VALIDATION  # what training may take, by class and group
+
+    # From here on, each array has an entry for each photo.
+    labels = pd.Categorical(files.label).codes.astype(int)
+    groups = pd.Categorical(files.group).codes.astype(int)
+    group_count = groups.max() + 1
+    majority_group = labels % group_count
+    majority = np.minimum(most, spare[labels, majority_group])
+    minority = np.minimum(np.ceil(majority / 9 / (group_count - 1)), spare[labels, groups])
+    train = np.where(groups == majority_group, majority, minority)
+    rank = ranks(labels * group_count + groups, np.arange(len(files)))
+    conditions = [rank < test, rank < test + train, rank < test + train + validation]
+    return files.assign(split=np.select(conditions, ["test", "train", "validation"], "unused"))
 
 # %% ../../../nbs/lib/data/benchmarks/photo_sets.ipynb #98d74124
 def _pacs(root: Path) -> pd.DataFrame:
@@ -53,10 +64,15 @@ def _pacs(root: Path) -> pd.DataFrame:
 def _utkface(root: Path) -> pd.DataFrame:
     rows = []
     for file in image_files(utkface_folder(root), nested=False):
-        if (fields := re.match(r"([0-9]+)_([01])_", os.path.basename(file))) and (age := int(fields[1])) >= 10:
-            rows += (
-                [] if 30 <= age < 40 else [(file, "40+" if age >= 40 else "10-29", ("male", "female")[int(fields[2])])]
-            )
+        fields = re.match(r"([0-9]+)_([01])_", os.path.basename(file))
+        if not fields:
+            continue
+        age = int(fields[1])
+        gender = {"0": "male", "1": "female"}[fields[2]]
+        if 10 <= age < 30:
+            rows.append((file, "10-29", gender))
+        elif age >= 40:
+            rows.append((file, "40+", gender))
     return _split(pd.DataFrame(rows, columns=["path", "label", "group"]), test=250, most=900, validation=150)
 
 # %% ../../../nbs/lib/data/benchmarks/photo_sets.ipynb #bc5b3b56
@@ -78,11 +94,22 @@ PHOTO_SETS = {"pacs-s": _pacs, "utkface-s": _utkface, "waterbirds": _waterbirds}
 
 
 def photo_splits(name: str, root: Path, scored_on: str = "test") -> tuple[GroupedImages, GroupedImages]:
-    """The training set, and the split "test" or "validation"."""
+    """The training set, and the split `scored_on`, which is "test" or "validation"."""
     files = PHOTO_SETS[name](root.absolute())[["path", "label", "group", "split"]]
     with Image.open(files.path.iloc[0]) as first:
-        note = f"{min(first.size)} px copy" if min(first.size) < 112 else ""
-    options: dict[str, Any] = {"size": 224, "channels": 3, "name": name, "note": note}
-    options |= {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}  # ImageNet's
-    train, other = (GroupedImages.from_frame(files, where={"split": part}, **options) for part in ("train", scored_on))
-    return train, other
+        side = min(first.size)
+    note = f"{side} px copy" if side < 112 else ""  # results on a shrunken copy should say so
+
+    def read(split: str) -> GroupedImages:
+        return GroupedImages.from_frame(
+            files,
+            size=224,
+            where={"split": split},
+            channels=3,
+            mean=(0.485, 0.456, 0.406),  # ImageNet's statistics
+            std=(0.229, 0.224, 0.225),
+            name=name,
+            note=note,
+        )
+
+    return read("train"), read(scored_on)

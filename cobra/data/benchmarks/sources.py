@@ -30,9 +30,11 @@ class MissingDataset(FileNotFoundError):
 
 
 def _descend(folder: Path, place: str) -> Path:
+    """`folder / place`, in the upper and lower case that it has on disk."""
     for part in Path(place).parts:
-        if not (folder / part).exists() and folder.is_dir():
-            part = next((name for name in sorted(os.listdir(folder)) if name.lower() == part.lower()), part)
+        if folder.is_dir() and not (folder / part).exists():
+            alike = [name for name in os.listdir(folder) if name.lower() == part.lower()]
+            part = min(alike, default=part)
         folder = folder / part
     return folder
 
@@ -61,7 +63,8 @@ def _stamp(files: Iterable[str | Path]) -> str:
 def cached(name: str, folder: Path, files: Iterable[str | Path], decode: Callable[[], np.ndarray]) -> np.ndarray:
     """`decode()`, or its result from last time if the `files` of `folder` have not changed since."""
     place = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:12]
-    path, stamp = cache_folder() / "datasets" / f"{name}-{place}.npz", _stamp(files)
+    path = cache_folder() / "datasets" / f"{name}-{place}.npz"
+    stamp = _stamp(files)
     with suppress(Exception), path.open("rb") as file, np.load(file) as stored:  # any damage means: decode again
         if stored["stamp"] == stamp:
             return stored["array"]

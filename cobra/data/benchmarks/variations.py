@@ -55,9 +55,10 @@ def _apply_gap(images: np.ndarray, gap: int, random: np.random.RandomState) -> n
 
 def corrupted(images: Tensor, gap: int, random: np.random.RandomState) -> Tensor:
     """A copy of uint8 `images` [N, 3, H, W] at `gap` 0 to 4."""
-    gap, result = whole_number("gap", gap, 0, 4), images.numpy().copy()
+    gap = whole_number("gap", gap, 0, 4)
     if images.shape[1] != 3 or (gap == 4 and images.shape[2] != images.shape[3]):
         raise ValueError(f"Corruption needs RGB images, and square ones at gap 4, not {list(images.shape[1:])}.")
+    result = images.numpy().copy()
     for part in chunks(result):
         result[part] = _apply_gap(result[part], gap, random)
     return torch.from_numpy(result)
@@ -69,7 +70,10 @@ def _quota(counts: np.ndarray, skew: float) -> np.ndarray:
     rest = counts.sum() - counts[largest]
     if rest == 0:
         return counts
-    total = min(counts[largest] / skew, rest / (1 - skew) if skew < 1 else np.inf)
+    # The class stays as large as both its largest group and the others allow.
+    total = counts[largest] / skew
+    if skew < 1:
+        total = min(total, rest / (1 - skew))
     kept = np.rint(counts * total * (1 - skew) / rest)
     kept[largest] = max(1, round(total * skew))
     return kept
@@ -103,7 +107,8 @@ def with_skew(data: GroupedImages, skew: float, seed: int = 0) -> GroupedImages:
     return data.subset(ranks(cells, seeded(seed).permutation(len(data))) < quotas[cells])
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #96074064
-def members_of(data: GroupedImages, group: str | int) -> torch.Tensor:
+def members_of(data: GroupedImages, group: str | int) -> Tensor:
+    """A mask of the images in `group`, which is a name or an index."""
     if isinstance(group, str):
         one_of("group", group, data.group_names)
         group = data.group_names.index(group)
@@ -117,9 +122,9 @@ def corrupt(data: GroupedImages, gap: int, group: str | int = 0, seed: int = 0) 
     ----------
     data : GroupedImages
     gap : int
-        From 0, not at all, to 4.
+        How strongly to corrupt them, from 0 (not at all) to 4.
     group : str or int, default 0
-        A name or an index.
+        The group's name or its index.
     seed : int, default 0
 
     Returns
@@ -134,7 +139,8 @@ def corrupt(data: GroupedImages, gap: int, group: str | int = 0, seed: int = 0) 
     >>> corrupt(data, 4, group="b").images[:6].equal(data.images[:6])
     True
     """
-    members, images = members_of(data, group), data.images.clone()
+    members = members_of(data, group)
+    images = data.images.clone()
     images[members] = corrupted(images[members], gap, seeded(seed))
     return data.replace(images=images)
 
@@ -142,32 +148,41 @@ def corrupt(data: GroupedImages, gap: int, group: str | int = 0, seed: int = 0) 
 def semantic_gap(
     data: GroupedImages, gap: float, group: str | int = 0, offset: tuple[float, ...] = (12, -4, -11)
 ) -> GroupedImages:
-    """Shift the colour of one group's images."""
-    gap, members, images = number("gap", gap), members_of(data, group), data.images.clone()
+    """Add `gap` times `offset`, which has a number of levels for each channel, to the images of one group."""
+    gap = number("gap", gap)
+    members = members_of(data, group)
+    images = data.images.clone()
     if np.shape(offset) != (images.shape[1],):
         raise ValueError(f"offset must hold one number for each of the {images.shape[1]} channel(s), not {offset!r}.")
     for channel, step in enumerate(offset):
-        shifted = np.rint(np.arange(256) + gap * number("offset", step, -255, 255)).clip(0, 255).astype(np.uint8)
-        images[members, channel] = torch.from_numpy(shifted[images[members, channel].numpy()])
+        shift = gap * number("offset", step, -255, 255)
+        new_levels = np.rint(np.arange(256) + shift).clip(0, 255).astype(np.uint8)
+        images[members, channel] = torch.from_numpy(new_levels[images[members, channel].numpy()])
     return data.replace(images=images)
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #34b82760
 def fewer_groups(data: GroupedImages, count: int) -> GroupedImages:
-    """Merge neighbouring groups."""
+    """Merge neighbouring groups until `count` are left."""
     before = len(data.group_names)
-    merged = np.arange(before) * whole_number("count", count, 1, before) // before
-    names = ["+".join(name for name, to in zip(data.group_names, merged) if to == group) for group in range(count)]
-    fewer = data.replace(groups=merged[data.groups.numpy()], group_names=names)
+    count = whole_number("count", count, 1, before)
+    new_group = np.arange(before) * count // before  # for each old group
+    names = []
+    for group in range(count):
+        names.append("+".join(data.group_names[old] for old in np.flatnonzero(new_group == group)))
+    fewer = data.replace(groups=new_group[data.groups.numpy()], group_names=names)
     fewer.inferred = data.inferred
     return fewer
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #5caaaa5d
 def noisy_groups(data: GroupedImages, fraction: float, seed: int = 0) -> GroupedImages:
-    """Move some images to a wrong group, drawn uniformly."""
-    random, groups, count = seeded(seed), data.groups.numpy().copy(), len(data.group_names)
-    wrong = random.permutation(len(data))[: round(number("fraction", fraction, 0, 1) * len(data))]
+    """Move a `fraction` of the images to a wrong group, drawn uniformly."""
+    random = seeded(seed)
+    fraction = number("fraction", fraction, 0, 1)
+    count = len(data.group_names)
+    wrong = random.permutation(len(data))[: round(fraction * len(data))]
     if len(wrong) and count == 1:
         raise ValueError("A wrong group needs at least two groups, and this dataset has one.")
+    groups = data.groups.numpy().copy()
     groups[wrong] = (groups[wrong] + random.randint(1, count, len(wrong))) % count
     return data.replace(groups=groups)
 
@@ -181,17 +196,22 @@ def _clusters(data: GroupedImages, count: int, random: np.random.RandomState) ->
 
 
 def hidden_groups(data: GroupedImages, known: float, clusters: int | None = None, seed: int = 0) -> GroupedImages:
-    """Keep only some group labels, and fill in the rest by k-means."""
-    random, groups = seeded(seed), data.groups.numpy()
-    count = (
-        min(len(data.group_names), len(data)) if clusters is None else whole_number("clusters", clusters, 1, len(data))
-    )
-    seen = random.permutation(len(data)) < round(number("known", known, 0, 1) * len(data))
-    if not seen.any():
+    """Keep a share `known` of the group labels. Each other image gets the commonest label of its k-means cluster."""
+    random = seeded(seed)
+    if clusters is None:
+        clusters = min(len(data.group_names), len(data))
+    else:
+        clusters = whole_number("clusters", clusters, 1, len(data))
+    is_known = random.permutation(len(data)) < round(number("known", known, 0, 1) * len(data))
+    if not is_known.any():
         raise ValueError(f"known={known:g} keeps none of the {len(data):,} group labels. At least one is needed.")
-    if seen.all():
+    if is_known.all():
         return data.replace()
-    cluster, votes = _clusters(data, count, random), np.zeros((count, len(data.group_names)), np.int64)
-    np.add.at(votes, (cluster[seen], groups[seen]), 1)
-    winner = np.where(votes.any(1), votes.argmax(1), votes.sum(0).argmax())
-    return data.replace(groups=np.where(seen, groups, winner[cluster]))
+
+    groups = data.groups.numpy()
+    cluster = _clusters(data, clusters, random)
+    votes = np.zeros((clusters, len(data.group_names)), np.int64)
+    np.add.at(votes, (cluster[is_known], groups[is_known]), 1)
+    commonest = votes.sum(0).argmax()  # for a cluster that has no known label
+    winner = np.where(votes.any(1), votes.argmax(1), commonest)
+    return data.replace(groups=np.where(is_known, groups, winner[cluster]))

@@ -11,7 +11,7 @@ import os
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,59 +29,75 @@ from cobra.data.spelling import column_key
 from cobra.support.progress import progress
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #46c28447
-def _described_names(dataset: Any, field: Any) -> dict[int, Any]:
+def _described_names(dataset: object, field: object) -> dict[int, Any]:
     """What the numbers in `field` stand for, in a Hugging Face or a WILDS dataset."""
-    features, wilds = getattr(dataset, "features", None), getattr(dataset, "metadata_map", None)
+    features = getattr(dataset, "features", None)
     if isinstance(features, Mapping) and hasattr(features.get(field), "names"):
         return dict(enumerate(features[field].names)) | {-1: None}  # how Hugging Face marks an unlabelled image
-    if isinstance(wilds, Mapping) and (key := "y" if field == "label" else field) in wilds:
-        return {index: str(name).strip() for index, name in enumerate(wilds[key])}
+    wilds_names = getattr(dataset, "metadata_map", None)
+    key = "y" if field == "label" else field
+    if isinstance(wilds_names, Mapping) and key in wilds_names:
+        return {index: str(name).strip() for index, name in enumerate(wilds_names[key])}
     return {}
 
 
-def _listed_names(dataset: Any, field: Any) -> dict[int, Any]:
-    """The same in a torchvision dataset or one of ours."""
-    if getattr(dataset, "target_transform", None) is None:
-        for attribute in {"label": ("class_names", "classes"), "group": ("group_names",)}.get(field, ()):
-            if isinstance(names := getattr(dataset, attribute, None), list | tuple):
-                return dict(enumerate(names))
+_LISTS_OF_NAMES: dict[object, list[str]] = {"label": ["class_names", "classes"], "group": ["group_names"]}
+
+
+def _listed_names(dataset: object, field: object) -> dict[int, Any]:
+    """What the numbers in `field` stand for, in a torchvision dataset or one of ours."""
+    if getattr(dataset, "target_transform", None) is not None:  # it may have changed what the numbers mean
+        return {}
+    for attribute in _LISTS_OF_NAMES.get(field, []):
+        names = getattr(dataset, attribute, None)
+        if isinstance(names, list | tuple):
+            return dict(enumerate(names))
     return {}
 
 
-def _origin(dataset: Any, index: int) -> Any:
+def _origin(dataset: object, index: int) -> object:
     """The dataset that item `index` really comes from."""
     if isinstance(dataset, Subset):
         return _origin(dataset.dataset, dataset.indices[index])
     if isinstance(dataset, ConcatDataset):
         part = bisect_right(dataset.cumulative_sizes, index)
-        return _origin(dataset.datasets[part], index - [0, *dataset.cumulative_sizes][part])
+        starts = [0, *dataset.cumulative_sizes]
+        return _origin(dataset.datasets[part], index - starts[part])
     return dataset
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #b5ef54c6
-def _entry_names(dataset: Any) -> list[str]:
+def _entry_names(dataset: object) -> list[str]:
+    """The names of the entries of the vector that ends an item, as WILDS or CelebA lists them."""
     names = getattr(dataset, "metadata_fields", None) or getattr(dataset, "attr_names", ())
     return [name for name in names if name]  # CelebA's header ends in a space
 
 
-def _fields(item: Any, dataset: Any) -> dict[Any, Any]:
+def _fields(item: object, dataset: object) -> dict[Any, Any]:
+    """The parts of one item, by name."""
     if isinstance(item, Mapping):
         return dict(item)
     if not isinstance(item, tuple | list) or len(item) not in (2, 3):
         raise ValueError("expected (image, label, group), (image, label) together with groups=, or a dict.")
     fields: dict[Any, Any] = dict(zip(("image", "label", "group"), item))
-    for slot, value in reversed(list(fields.items())[1:]):
+    for slot in ("group", "label"):  # the last part that is a dict or a vector is unpacked
+        value: Any = fields.get(slot)
         others = {key: fields[key] for key in fields if key != slot}
         if isinstance(value, Mapping):
             return dict(value) | others
-        if isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1:
-            entries, names = value.tolist() if hasattr(value, "tolist") else value, _entry_names(dataset)
-            keys = names if len(names) == len(entries) else range(len(entries))
-            if len(entries) > 1 or keys is names:
-                return dict(zip(keys, entries)) | (others if len(entries) > 1 else fields)
+        if not isinstance(value, tuple | list) and getattr(value, "ndim", 0) != 1:
+            continue
+        entries = value.tolist() if hasattr(value, "tolist") else value
+        names = _entry_names(dataset)
+        are_named = len(names) == len(entries)
+        if len(entries) > 1:
+            keys = names if are_named else range(len(entries))
+            return dict(zip(keys, entries)) | others
+        if are_named:  # a single entry goes by its own name, and by that of its slot too
+            return dict(zip(names, entries)) | fields
     return fields
 
 
-def _key(fields: dict[Any, Any], wanted: Any, dataset: Any) -> Any:
+def _key(fields: dict[Any, Any], wanted: object, dataset: object) -> object:
     """The field that `wanted` names. A number is a position in the item's vector."""
     keys = list(fields)
     if isinstance(wanted, Integral) and wanted not in fields:
@@ -91,9 +107,13 @@ def _key(fields: dict[Any, Any], wanted: Any, dataset: Any) -> Any:
     return keys[find_column(keys, wanted, "it")]
 
 
-def _in_order(values: list[Any], order: list[Any]) -> Any:
-    column, both = pd.Series(values, dtype=object), pd.Series([*order, *values], dtype=object)
-    return pd.Categorical(column, both.dropna().unique(), ordered=True) if order else column
+def _in_order(values: list[Any], order: list[Any]) -> pd.Series | pd.Categorical:
+    """`values` as a column. If the dataset has an `order` for its names, the column keeps it."""
+    column = pd.Series(values, dtype=object)
+    if not order:
+        return column
+    categories = pd.Series([*order, *values], dtype=object).dropna().unique()
+    return pd.Categorical(column, categories, ordered=True)
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #afd45355
 def check_dataset(dataset: Any) -> None:
@@ -111,58 +131,96 @@ def check_dataset(dataset: Any) -> None:
         raise ValueError(f"dataset must have a length and items, and a {type(dataset).__name__} does not. {remedy}")
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #efc26503
-def read_fields(dataset: Any, image: Any, wanted: Sequence[Any], prepare: Preparation) -> tuple[Tensor, pd.DataFrame]:
-    """The images, and a column for each field that is `wanted` or that looks like a split."""
-    columns: dict[Any, list[Any]] = {field: [] for field in wanted}
-    orders: dict[Any, list[Any]] = {}  # names, in the order of the numbers that the dataset has for them
-    splits = getattr(dataset, "split_array", ())  # WILDS keeps them outside its items
+class _Plan(NamedTuple):
+    """How to read the items that have the same fields and come from the same dataset."""
 
-    def plan(fields: dict[Any, Any], origin: Any) -> Iterator[tuple[Any, dict[int, Any]]]:
-        """For the image and then each column: its key in such an item, and the names that it carries."""
-        yield _key(fields, image, origin), {}
-        for field in columns:
-            key = _key(fields, field, origin) if field in wanted else field
-            orders.setdefault(field, []).extend((described := _described_names(origin, key)).values())
-            yield key, described or _listed_names(origin, key)
+    image_key: object
+    columns: list[tuple[object, dict[int, Any]]]  # each column's key in the item, and the names for its numbers
 
-    def images() -> Iterator[np.ndarray]:
-        items = dataset if isinstance(dataset, IterableDataset) else (dataset[index] for index in range(len(dataset)))
-        plans = {}
-        for index, item in enumerate(progress(items, "Reading images", len(dataset))):
-            origin, place = _origin(dataset, index), f"Item {index} of the dataset: "
+
+class _ItemReader:
+    """Yields the image of each item, and collects the other fields in `columns` on the way."""
+
+    def __init__(self, dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation) -> None:
+        self.dataset = dataset
+        self.image = image
+        self.wanted = wanted
+        self.prepare = prepare
+        self.splits = getattr(dataset, "split_array", ())  # WILDS keeps them outside its items
+        self.columns: dict[object, list[Any]] = {field: [] for field in wanted}
+        self.orders: dict[object, list[Any]] = {}  # each column's names, in the order of the dataset's numbers
+        self.plans: dict[tuple[object, ...], _Plan] = {}
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        items = self.dataset
+        if not isinstance(items, IterableDataset):
+            items = (self.dataset[index] for index in range(len(self.dataset)))
+        for index, item in enumerate(progress(items, "Reading images", len(self.dataset))):
+            title = f"Item {index} of the dataset: "
             try:
-                fields = ({"split": splits[index]} if len(splits) == len(dataset) else {}) | _fields(item, origin)
-                if index == 0:
-                    columns.update({key: [] for key, value in fields.items() if looks_like_split(key, value)})
-                if (form := (id(origin), *fields)) not in plans:
-                    plans[form] = list(plan(fields, origin))
+                fields, plan = self._unpack(index, item)
             except ValueError as error:
-                raise ValueError(f"{place}{error}") from None
-            (image_key, _), *named_keys = plans[form]
-            for values, (key, names) in zip(columns.values(), named_keys):
-                value = fields.get(key)
-                if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
-                    value = value.item()
-                values.append(names.get(value, value) if isinstance(value, Real) else value)  # type: ignore[call-overload]
-            yield read_image(fields[image_key], prepare, place)
+                raise ValueError(f"{title}{error}") from None
+            for values, (key, names) in zip(self.columns.values(), plan.columns):
+                values.append(_named(fields.get(key), names))
+            yield read_image(fields[plan.image_key], self.prepare, title)
 
+    def _unpack(self, index: int, item: object) -> tuple[dict[Any, Any], _Plan]:
+        origin = _origin(self.dataset, index)
+        fields = _fields(item, origin)
+        if len(self.splits) == len(self.dataset):
+            fields = {"split": self.splits[index]} | fields
+        if index == 0:  # a field that marks splits is kept, so that pooling them gets a warning
+            self.columns.update({key: [] for key, value in fields.items() if looks_like_split(key, value)})
+        form = (id(origin), *fields)
+        if form not in self.plans:
+            self.plans[form] = self._plan(fields, origin)
+        return fields, self.plans[form]
+
+    def _plan(self, fields: dict[Any, Any], origin: object) -> _Plan:
+        plan = _Plan(_key(fields, self.image, origin), [])
+        for field in self.columns:
+            key = _key(fields, field, origin) if field in self.wanted else field
+            described = _described_names(origin, key)
+            self.orders.setdefault(field, []).extend(described.values())
+            plan.columns.append((key, described or _listed_names(origin, key)))
+        return plan
+
+
+def _named(value: object, names: dict[Any, Any]) -> object:
+    """The name that the dataset has for a number, else the value itself."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, Real):
+        return names.get(value, value)
+    return value
+
+
+def read_fields(
+    dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation
+) -> tuple[Tensor, pd.DataFrame]:
+    """The images, and a column for each field that is `wanted` or that looks like a split."""
+    reader = _ItemReader(dataset, image, wanted, prepare)
     with torch.random.fork_rng(devices=[]):  # random transforms would move the caller's generator
-        pixels = stack(images(), len(dataset), levels=prepare.levels)
-    frame = pd.DataFrame({field: _in_order(values, orders[field]) for field, values in columns.items()})
+        pixels = stack(reader, len(dataset), levels=prepare.levels)
+    frame = pd.DataFrame({field: _in_order(values, reader.orders[field]) for field, values in reader.columns.items()})
     frame.attrs = {"cobra_title": "The dataset", "cobra_row": "Item"}
     return pixels, frame
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #46dea3b9
-def given_groups(groups: Any, count: int) -> list[Any] | dict[str, pd.Categorical]:
+def given_groups(groups: Groups | str | int, count: int) -> list[Any] | dict[str, pd.Categorical]:
     """The fields that `groups` names, or its values by attribute."""
     if isinstance(groups, str | Integral):
         return [groups]
-    if isinstance(groups, list | tuple) and 0 < len(groups) < min(count, 6) and all(type(g) is str for g in groups):
-        return list(groups)
+    if isinstance(groups, list | tuple):
+        is_short = 0 < len(groups) < min(count, 6)
+        if is_short and all(type(entry) is str for entry in groups):
+            return list(groups)
     columns = {key: with_feature_names(values, "groups") for key, values in attributes_of(groups).items()}
-    if wrong := [len(column) for column in columns.values() if len(column) != count]:
-        remedy = "Give one for each image, or name fields with group=."
-        raise ValueError(f"There are {count:,} images but {wrong[0]:,} groups. {remedy}")
+    for column in columns.values():
+        if len(column) != count:
+            remedy = "Give one for each image, or name fields with group=."
+            raise ValueError(f"There are {count:,} images but {len(column):,} groups. {remedy}")
     return columns
 
 # %% ../../../nbs/lib/data/readers/datasets.ipynb #108243f2

@@ -9,7 +9,6 @@ __all__ = []
 import re
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,14 +19,17 @@ from cobra.data.schema import MOST_CATEGORIES, is_number
 from cobra.data.spelling import as_number, simplified, spelling, spellings
 
 # %% ../../../nbs/lib/data/readers/features.ipynb #05150cda
-def as_vectors(x: Any) -> np.ndarray:
+def as_vectors(x: np.ndarray | Tensor) -> np.ndarray:
     """Embeddings as float32 [N, d]."""
-    array = np.asarray(x.detach().cpu().float() if isinstance(x, Tensor) else x)
-    if array.ndim != 2 or not array.shape[1] or array.dtype.kind not in "biuf":
+    if isinstance(x, Tensor):
+        x = x.detach().cpu().float()
+    array = np.asarray(x)
+    if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
         found = f"{array.dtype} {list(array.shape)}"
         raise ValueError(f"x must be dense numbers of shape [N, d], or a DataFrame, not {found}.")
     array = array.astype(np.float32, copy=False)
-    if len(broken := np.flatnonzero(~np.isfinite(array).all(1))):
+    broken = np.flatnonzero(~np.isfinite(array).all(1))
+    if len(broken):
         raise ValueError(f"x is not finite in row {broken[0]}. For a table with blanks, give a DataFrame.")
     return array
 
@@ -38,59 +40,83 @@ _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}(\.[0-9]{3})?|0")
 
 def from_text(values: pd.Series) -> pd.Series:
     """A column of a file as numbers, if that is what it spells."""
-    codes, distinct = pd.factorize(values)
-    numbers = np.array([*map(as_number, distinct), np.nan])
-    if np.isnan(numbers[:-1]).any() or any(re.match("0[0-9]", str(value)) for value in distinct):
-        return values
+    codes, distinct = pd.factorize(values)  # a blank gets code -1
+    numbers = np.array([as_number(value) for value in distinct])
     texts = [str(value) for value in distinct]
-    if all(map(_THOUSANDS.fullmatch, texts)) and (dotted := [text for text in texts if "." in text]):
+    has_leading_zeros = any(re.match("0[0-9]", text) for text in texts)
+    if np.isnan(numbers).any() or has_leading_zeros:
+        return values
+    dotted = [text for text in texts if "." in text]
+    if dotted and all(_THOUSANDS.fullmatch(text) for text in texts):
         warn(
             f"The column {values.name!r} has {dotted[0]}, read as a decimal. If the points mark thousands, remove them."
         )
-    is_whole = (codes >= 0).all() and (numbers[:-1] % 1 == 0).all() and (np.abs(numbers[:-1]) < 2**53).all()
-    return pd.Series(numbers[codes], values.index, name=values.name).astype(int if is_whole else float)
+    column = pd.Series(np.append(numbers, np.nan)[codes], values.index, name=values.name)
+    are_exact_integers = (numbers % 1 == 0).all() and (np.abs(numbers) < 2**53).all()
+    if are_exact_integers and (codes >= 0).all():
+        return column.astype(int)
+    return column
 
 
-def as_feature(values: pd.Series, missing: Any = None, is_text: bool = False) -> pd.Series:
-    """A column of numbers or of categories, with NaN for each blank and each of `missing`."""
-    kinds = set(map(type, values)) if values.dtype == object else set()
-    if values.dtype.kind in "mMc" or any(issubclass(kind, list | dict | set | np.ndarray) for kind in kinds):
-        remedy = "Turn it into numbers or categories, such as a date into its year, or leave it out with drop=."
-        raise ValueError(f"The column {values.name!r} holds dates, lists or the like. {remedy}")
+def _with_blanks(values: pd.Series, missing: object) -> pd.Series:
+    """`values` with NaN in place of empty text and of each of `missing`."""
     marks = {"", *spellings(missing)}
     if is_number(values):
-        blank = [number for number in map(as_number, marks) if number == number]
+        blanks = [number for number in map(as_number, marks) if not np.isnan(number)]
+    elif marks == {""}:  # spelling every value would be slow, and is not needed
+        blanks = [value for value in values.dropna().unique() if not str(value).strip()]
     else:
-        blank = [v for v in values.dropna().unique() if (spelling(v) if len(marks) > 1 else str(v).strip()) in marks]
-    if blank and (found := values.isin(blank)).any():
-        values = values.mask(found)
-    if kinds and pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float"):
+        blanks = [value for value in values.dropna().unique() if spelling(value) in marks]
+    if not blanks:
+        return values
+    is_blank = values.isin(blanks)
+    return values.mask(is_blank) if is_blank.any() else values
+
+
+def as_feature(values: pd.Series, missing: object = None, is_text: bool = False) -> pd.Series:
+    """A column of numbers or of categories, with NaN for each blank and each of `missing`."""
+    types = set(map(type, values)) if values.dtype == object else set()
+    holds_containers = any(issubclass(found, list | dict | set | np.ndarray) for found in types)
+    if values.dtype.kind in "mMc" or holds_containers:  # durations, dates and complex numbers
+        remedy = "Turn it into numbers or categories, such as a date into its year, or leave it out with drop=."
+        raise ValueError(f"The column {values.name!r} holds dates, lists or the like. {remedy}")
+    values = _with_blanks(values, missing)
+    if types and pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float"):
         values = pd.to_numeric(values)
-    values = from_text(values) if is_text or Decimal in kinds else values
+    if is_text or Decimal in types:
+        values = from_text(values)
     if is_number(values) and np.isinf(values).any():
         raise ValueError(f"The column {values.name!r} is infinite in row {np.isinf(values).idxmax()}.")
     return values
 
 # %% ../../../nbs/lib/data/readers/features.ipynb #00545e41
 def _doubts(values: pd.Series, labels: np.ndarray) -> Iterator[str]:
-    drop, count = f"Leave it out with drop=[{values.name!r}].", len(values)
-    some = slice(None, None, count // 10_000 + 1)
-    codes, distinct = pd.factorize(values.iloc[some], use_na_sentinel=False)
-    if len(distinct) <= len(codes) / 10 and np.ptp(labels[some]) and _decides(codes, labels[some]):
+    """What may be wrong with a column, worded to follow its name."""
+    drop = f"Leave it out with drop=[{values.name!r}]."
+    sample = slice(None, None, len(values) // 10_000 + 1)  # at most 10,000 rows
+    codes, distinct = pd.factorize(values.iloc[sample], use_na_sentinel=False)
+    has_few_values = len(distinct) <= len(codes) / 10
+    if has_few_values and np.ptp(labels[sample]) > 0 and _decides(codes, labels[sample]):
         yield f"gives the label away, as a copy of it would. {drop}"
-    if is_number(values):
-        named = re.search(r"(?i:(^|[ _.-])id)$|[a-z]I[dD]$", str(values.name))
-        if len(distinct) >= 20 and (named or (values.dtype.kind != "f" and _counts_rows(values))):
-            yield f"looks like an id. {drop}"
-        return
+    if not is_number(values):
+        yield from _doubts_of_categories(values, drop)
+    elif len(distinct) >= 20 and _looks_like_id(values):
+        yield f"looks like an id. {drop}"
+
+
+def _doubts_of_categories(values: pd.Series, drop: str) -> Iterator[str]:
     names = [str(value) for value in values.dropna().unique()]
-    words = [name for name in names[:10_000] if np.isnan(as_number(name))]
-    others = [word for word in words if not _AMOUNT.fullmatch(word)]
-    if len(others) < len(names[:10_000]) / 2 and not isinstance(values.dtype, pd.CategoricalDtype):
-        cause = f"{words[:5]} are not plain numbers" if words else "its numbers are text, or have leading zeros"
+    sample = names[:10_000]
+    not_numbers = [name for name in sample if np.isnan(as_number(name))]
+    words = [name for name in not_numbers if not _AMOUNT.fullmatch(name)]
+    mostly_numbers = len(words) < len(sample) / 2
+    if mostly_numbers and not isinstance(values.dtype, pd.CategoricalDtype):
+        cause = "its numbers are text, or have leading zeros"
+        if not_numbers:
+            cause = f"{not_numbers[:5]} are not plain numbers"
         yield f"counts as categories, because {cause}. Convert it, or name what means no value in missing=."
-    elif len(names) >= max(20, count / 2):
-        yield f"looks like an id or free text: it has {len(names):,} values in {count:,} rows. {drop}"
+    elif len(names) >= max(20, len(values) / 2):
+        yield f"looks like an id or free text: it has {len(names):,} values in {len(values):,} rows. {drop}"
     elif len(names) > MOST_CATEGORIES:
         yield f"has {len(names):,} categories, of which only the {MOST_CATEGORIES} commonest are used."
     elif len(set(map(simplified, names))) < len(names):
@@ -98,11 +124,17 @@ def _doubts(values: pd.Series, labels: np.ndarray) -> Iterator[str]:
 
 
 def _decides(codes: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether all rows with the same code have the same label."""
     return bool((pd.Series(labels).groupby(codes).nunique() == 1).all())
 
 
-def _counts_rows(values: pd.Series) -> bool:
-    return values.is_unique and float(values.max()) - float(values.min()) < 2 * len(values)
+def _looks_like_id(values: pd.Series) -> bool:
+    """Whether a column of numbers is named like an id, or numbers the rows with few holes."""
+    if re.search(r"(?i:(^|[ _.-])id)$|[a-z]I[dD]$", str(values.name)):
+        return True
+    if values.dtype.kind == "f" or not values.is_unique:
+        return False
+    return float(values.max()) - float(values.min()) < 2 * len(values)
 
 
 def warn_of_columns(frame: pd.DataFrame, labels: np.ndarray) -> None:

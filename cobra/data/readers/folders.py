@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from glob import escape, glob
 from pathlib import Path
-from typing import Any
 
 from cobra.data.labels import warn
 from cobra.support.progress import progress
@@ -27,7 +26,9 @@ _IGNORED = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "icon\r", "read
 
 
 def _walk(folder: str, nested: bool, above: tuple[str, ...] = ()) -> Iterator[str]:
-    if (real := os.path.realpath(folder)) in above:
+    """The files in `folder` that may be images. `above` holds the real paths of the folders that led here."""
+    real = os.path.realpath(folder)
+    if real in above:
         raise ValueError(f"{folder} is a link to a folder that contains it. Remove the link.")
     with os.scandir(folder) as listing:
         entries = sorted(listing, key=lambda entry: entry.name)
@@ -35,7 +36,8 @@ def _walk(folder: str, nested: bool, above: tuple[str, ...] = ()) -> Iterator[st
         if entry.name.startswith(".") or entry.name.lower() in _IGNORED:
             continue
         if entry.is_dir():
-            yield from _walk(entry.path, nested, (*above, real)) if nested else ()
+            if nested:
+                yield from _walk(entry.path, nested, (*above, real))
         elif not entry.name.lower().endswith(_NOTES):
             yield entry.path
 
@@ -43,7 +45,8 @@ def _walk(folder: str, nested: bool, above: tuple[str, ...] = ()) -> Iterator[st
 def image_files(folder: Path, nested: bool = True) -> list[str]:
     """The image files in `folder` and, if `nested`, in its subfolders, in the order of their names."""
     files = list(_walk(str(folder), nested))
-    if others := [file for file in files if not file.lower().endswith(IMAGE_ENDINGS)]:
+    others = [file for file in files if not file.lower().endswith(IMAGE_ENDINGS)]
+    if others:
         warn(f"Skipped {len(others):,} file(s), such as {others[0]}. Images end in one of {' '.join(IMAGE_ENDINGS)}.")
     return [file for file in files if file.lower().endswith(IMAGE_ENDINGS)]
 
@@ -51,7 +54,7 @@ def image_files(folder: Path, nested: bool = True) -> list[str]:
 SPLIT_NAMES = {"train", "training", "test", "testing", "val", "valid", "validation"}
 
 
-def as_path(what: str, value: Any) -> Path:
+def as_path(what: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"{what} must be a path, not a {type(value).__name__}.")
     return Path(value).expanduser()
@@ -59,16 +62,24 @@ def as_path(what: str, value: Any) -> Path:
 # %% ../../../nbs/lib/data/readers/folders.ipynb #2ce66d8c
 def list_folder(folder: str | os.PathLike[str]) -> tuple[list[str], list[str], list[str]]:
     """The paths, classes and groups of the images in `folder/<class>/<group>/`."""
-    root, layout = as_path("folder", folder).absolute(), "Expected <folder>/<class>/<group>/<image>."
+    layout = "Expected <folder>/<class>/<group>/<image>."
+    root = as_path("folder", folder).absolute()
     if not root.is_dir():
         raise FileNotFoundError(f"There is no folder {root}. {layout}")
-    if not (files := image_files(root)):
+    files = image_files(root)
+    if not files:
         raise FileNotFoundError(f"{root} holds no image. {layout}")
-    parts = [file.removeprefix(os.path.join(root, "")).split(os.sep, 2) for file in files]
-    if stray := [file for file, levels in zip(files, parts) if len(levels) < 3]:
-        raise ValueError(f"{stray[0]} is not in a group's folder. {layout} If a table lists it, use from_csv.")
-    labels, groups = [levels[0] for levels in parts], [levels[1] for levels in parts]
-    if (top := {label.lower() for label in labels}) <= SPLIT_NAMES and top & {"train", "training"}:
+    labels = []
+    groups = []
+    prefix = os.path.join(root, "")
+    for file in files:
+        levels = file.removeprefix(prefix).split(os.sep)
+        if len(levels) < 3:
+            raise ValueError(f"{file} is not in a group's folder. {layout} If a table lists it, use from_csv.")
+        labels.append(levels[0])
+        groups.append(levels[1])
+    top_level = {label.lower() for label in labels}
+    if top_level <= SPLIT_NAMES and top_level & {"train", "training"}:
         raise ValueError(f"{root} holds splits, not classes. Read each alone, as in {root / labels[0]}. {layout}")
     return files, labels, groups
 
@@ -78,11 +89,14 @@ def _fold(name: str) -> str:
 
 
 def _listing(*folders: str) -> dict[str, list[str]]:
-    """The paths in `folders`, by every name that they answer to."""
+    """The paths in `folders`, by their names in lower case. An image is also listed without its extension."""
     paths: dict[str, list[str]] = {}
     for folder in folders:
-        for name in sorted(os.listdir(folder)) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []:
-            path, key = os.path.join(folder, name), _fold(name)
+        if not os.path.isdir(folder) or not os.access(folder, os.R_OK):
+            continue
+        for name in sorted(os.listdir(folder)):
+            path = os.path.join(folder, name)
+            key = _fold(name)
             paths.setdefault(key, []).append(path)
             if key.endswith(IMAGE_ENDINGS):
                 paths.setdefault(key.rpartition(".")[0], []).append(path)
@@ -93,16 +107,18 @@ class _Finder:
     """Lists the files under `root` that a row of one table may mean."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self.root_name = str(root), root.resolve().name
-        self.moved_from: list[str] | None = None
+        self.root = str(root)
+        self.root_name = root.resolve().name
+        self.moved_from: list[str] | None = None  # the start of the table's Windows paths, once a row has shown it
         self.listing = cache(_listing)
 
     def __call__(self, written: str) -> list[str]:
         for spelling in (written, os.path.expanduser(written.replace("\\", "/"))):
-            if os.path.isfile(path := os.path.join(self.root, spelling)):
+            path = os.path.join(self.root, spelling)
+            if os.path.isfile(path):
                 return [path]
         parts = [part for part in re.split(r"[\\/]", written) if part]
-        if re.match(r"[A-Za-z]:[\\/]|\\\\", written):
+        if re.match(r"[A-Za-z]:[\\/]|\\\\", written):  # an absolute Windows path
             return self._moved(parts)
         if written.startswith("/"):
             return self._loosely(os.sep, parts)
@@ -111,26 +127,37 @@ class _Finder:
         return self._loosely(self.root, parts)
 
     def _moved(self, parts: list[str]) -> list[str]:
+        """The files under the root that the end of a path from another machine leads to."""
         for cut in range(1, len(parts)):
             dropped = [_fold(part) for part in parts[:cut]]
-            if self.moved_from in (None, dropped) and (files := self._loosely(self.root, parts[cut:])):
+            if self.moved_from is not None and dropped != self.moved_from:
+                continue
+            files = self._loosely(self.root, parts[cut:])
+            if files:
                 self.moved_from = dropped
                 return files
         return []
 
     def _loosely(self, start: str, parts: list[str]) -> list[str]:
+        """The files that `parts` lead to from `start`. At each level, an exact name wins over similar ones."""
+        if not parts:
+            return []
         paths = [start]
         for depth, part in enumerate(parts, 1):
-            fits = os.path.isfile if depth == len(parts) else os.path.isdir
-            exact = [path for folder in paths if fits(path := os.path.join(folder, part))]
-            similar = (path for folder in paths for path in self.listing(folder).get(_fold(part), []))
-            paths = exact or list(filter(fits, similar))
-        return paths if parts else []
+            exists = os.path.isfile if depth == len(parts) else os.path.isdir
+            folders = paths
+            paths = list(filter(exists, (os.path.join(folder, part) for folder in folders)))
+            if not paths:
+                similar = (path for folder in folders for path in self.listing(folder).get(_fold(part), []))
+                paths = list(filter(exists, similar))
+        return paths
 
 # %% ../../../nbs/lib/data/readers/folders.ipynb #8857938f
 def _in_subfolders(written: Sequence[str], roots: Sequence[Path]) -> list[list[str]]:
-    patterns = [f"{escape(str(root))}/{levels}" for root in roots for levels in ("*/", "*/*/")]
-    paths = _listing(*sorted(folder for pattern in patterns for folder in glob(pattern) if "__MACOSX" not in folder))
+    folders = []
+    for root in roots:
+        folders += glob(f"{escape(str(root))}/*/") + glob(f"{escape(str(root))}/*/*/")
+    paths = _listing(*sorted(folder for folder in folders if "__MACOSX" not in folder))
     return [[path for path in paths.get(_fold(name), []) if os.path.isfile(path)] for name in written]
 
 
@@ -138,16 +165,19 @@ def find_images(written: Sequence[str], roots: Sequence[Path], row_title: Callab
     """The one file that each of `written` names, under `roots`. `row_title(i)` names row `i` in an error."""
     finders = [_Finder(root) for root in roots]
     found = [[file for find in finders for file in find(name)] for name in progress(written, "Finding images")]
-    if not any(found) and not re.search(r"[\\/]", written[0]):
+    are_bare_names = not re.search(r"[\\/]", written[0])
+    if are_bare_names and not any(found):
         found = _in_subfolders(written, roots)
     for position, files in enumerate(found):
         if not files:
-            absent, looked = sum(not files for files in found), ", ".join(str(root.absolute()) for root in roots)
+            absent = found.count([])
+            looked = ", ".join(str(root.absolute()) for root in roots)
             raise FileNotFoundError(
                 f"{row_title(position)}: there is no image {written[position]} ({absent:,} of {len(found):,} are "
                 f"missing). Paths are relative to {looked}; root= sets another folder, or a list of folders."
             )
-        if twins := [file for file in files[1:] if not os.path.samefile(file, files[0])]:
+        twins = [file for file in files[1:] if not os.path.samefile(file, files[0])]
+        if twins:
             raise ValueError(
                 f"{row_title(position)}: {written[position]} could be {files[0]} or {twins[0]}. List only the right "
                 "folders in root=, or write the path in full."

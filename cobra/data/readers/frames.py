@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #59056262
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ import pandas as pd
 from cobra.data.cleaning import Cleaned, LabelOptions, Source, clean, likely_missing
 from cobra.data.labels import categorical, encode, recode, warn
 from cobra.data.readers.folders import as_path, find_images, list_folder
-from cobra.data.readers.on_demand import open_photos
+from cobra.data.readers.on_demand import Pixels, open_photos
 from cobra.data.readers.photos import Preparation
 from cobra.data.readers.tables import find_column, looks_like_split, read_split_file, read_table
 from cobra.data.spelling import column_key, simplified, spelling, spellings
@@ -30,6 +30,7 @@ Roots = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None  # the 
 
 
 def _title(frame: pd.DataFrame) -> str:
+    """What messages call the table. Our readers note its file or a title in `attrs`."""
     return str(frame.attrs.get("cobra_file", frame.attrs.get("cobra_title", "The DataFrame")))
 
 
@@ -38,16 +39,16 @@ def _row_title(frame: pd.DataFrame) -> Callable[[int], str]:
     return lambda position: f"{start} {frame.index[position]}"
 
 
-def _column_of(frame: pd.DataFrame, column: Any) -> pd.Series:
+def _column_of(frame: pd.DataFrame, column: object) -> pd.Series:
     return frame.iloc[:, find_column(frame.columns, column, _title(frame))]
 
 
-def _spelled_column(frame: pd.DataFrame, column: Any) -> pd.Categorical:
+def _spelled_column(frame: pd.DataFrame, column: object) -> pd.Categorical:
     values = categorical(_column_of(frame, column), repr(column))
     return recode(values, [spelling(value) for value in values.categories]).as_unordered()
 
 
-def checked_where(where: Any) -> Mapping[Any, Any]:
+def checked_where(where: Where) -> Mapping[Any, object]:
     if not isinstance(where, Mapping | None):
         raise ValueError(
             f"where must be a dict, such as {{'split': 'train'}}, not a {type(where).__name__}. For any other filter, "
@@ -56,43 +57,59 @@ def checked_where(where: Any) -> Mapping[Any, Any]:
     return where or {}
 
 
-def _matching_rows(frame: pd.DataFrame, where: Any) -> np.ndarray:
+def _warn_of_near_misses(frame: pd.DataFrame, column: object, held: list[str], wanted: list[str]) -> None:
+    """Warn if `where` leaves out values that look like the wanted ones, or rows whose split is unknown."""
+    left_out = [value for value in held if value not in wanted]
+    alike = {simplified(value) for value in wanted}
+    unclear = [value for value in left_out if simplified(value) in alike]
+    if looks_like_split(column, wanted[0] if wanted else None):
+        unclear += likely_missing(left_out)
+    if unclear:
+        warn(f"In {_title(frame)}, where= leaves out the rows whose {column!r} is in {unclear}. Are these typos?")
+
+
+def _matching_rows(frame: pd.DataFrame, where: Where) -> np.ndarray:
     chosen = np.ones(len(frame), bool)
-    for column, wanted in checked_where(where).items():
-        values, wanted = _spelled_column(frame, column), spellings(wanted)
-        if absent := [value for value in wanted if value not in values.categories]:
-            held = sorted(values.categories)[:20]
-            raise ValueError(f"{_title(frame)} has no row where {column!r} is {absent[0]!r}. It holds {held}.")
-        others = [value for value in values.categories if value not in wanted]
-        alike = set(map(simplified, wanted))
-        unclear = [value for value in others if simplified(value) in alike]
-        if looks_like_split(column, wanted[0] if wanted else None):
-            unclear += likely_missing(others)
-        if unclear:
-            warn(f"In {_title(frame)}, where= leaves out the rows whose {column!r} is in {unclear}. Are these slips?")
+    for column, given in checked_where(where).items():
+        values = _spelled_column(frame, column)
+        held = values.categories.tolist()
+        wanted = spellings(given)
+        for value in wanted:
+            if value not in values.categories:
+                raise ValueError(
+                    f"{_title(frame)} has no row where {column!r} is {value!r}. It holds {sorted(held)[:20]}."
+                )
+        _warn_of_near_misses(frame, column, held, wanted)
         chosen &= values.isin(wanted)
-    if not chosen.any():
-        raise ValueError(f"{_title(frame)} has no rows" + (f" that meet all of where={where}." if where else "."))
-    return np.flatnonzero(chosen)
+    if chosen.any():
+        return np.flatnonzero(chosen)
+    if where:
+        raise ValueError(f"{_title(frame)} has no rows that meet all of where={where}.")
+    raise ValueError(f"{_title(frame)} has no rows.")
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #97633f6c
-def _warn_of_pooled_splits(frame: pd.DataFrame, used: list[Any]) -> None:
+def _warn_of_pooled_splits(frame: pd.DataFrame, used: Sequence[object]) -> None:
+    used_keys = {column_key(column) for column in used}
     for column, values in frame.items():
-        if column_key(column) in map(column_key, used) or not looks_like_split(column, values.iloc[0]):
+        if column_key(column) in used_keys or not looks_like_split(column, values.iloc[0]):
             continue
-        if len(splits := sorted({spelling(value) for value in values.dropna().astype(str).unique()} - {""})) > 1:
+        splits = sorted({spelling(value) for value in values.dropna().astype(str).unique()} - {""})
+        if len(splits) > 1:
             warn(
                 f"{_title(frame)} has the column {column!r}, and its splits {splits[:10]} are pooled, so test images "
                 f"may be distilled. Pass where={{{column!r}: ...}} with the splits you want, or use read_splits."
             )
 
 
-def group_columns(group: Any) -> list[Any]:
-    return list(group) if isinstance(group, list | tuple | pd.Index) else [group]
+def group_columns(group: object) -> list[Any]:
+    """One column's name or several, as a list."""
+    if isinstance(group, list | tuple | pd.Index):
+        return list(group)
+    return [group]
 
 
-def check_names(columns: Sequence[Any]) -> None:
-    """`columns` are the image's, the label's and the groups'."""
+def check_names(columns: Sequence[object]) -> None:
+    """Check that `columns` are names: that of the images, that of the labels, and one or more of groups."""
     if len(columns) < 3 or not all(isinstance(column, str | Integral) and str(column).strip() for column in columns):
         raise ValueError(
             f"image, label and group must be the names of columns, not {list(columns)!r:.200}. To use values of your "
@@ -100,65 +117,109 @@ def check_names(columns: Sequence[Any]) -> None:
         )
 
 
-def select(frame: pd.DataFrame, label: Any, groups: Any, where: Any, options: LabelOptions) -> Cleaned:
-    """The rows to read, with their labels and groups. `groups` is a list of columns, or a dict of values."""
+def select(
+    frame: pd.DataFrame,
+    label: object,
+    groups: list[Any] | dict[str, pd.Categorical],
+    where: Where,
+    options: LabelOptions,
+) -> Cleaned:
+    """The rows to read, with their labels and groups. `groups` lists columns, or holds each attribute's values."""
     rows = _matching_rows(frame, where)
     chosen = frame.iloc[rows]
-    source = Source(_row_title(chosen), label, frame.attrs.get("cobra_is_text", False))
     labels = _column_of(chosen, label)
-    attributes = {key: groups[key][rows] if isinstance(groups, dict) else _column_of(chosen, key) for key in groups}
+    if isinstance(groups, dict):
+        attributes = {attribute: values[rows] for attribute, values in groups.items()}
+    else:
+        attributes = {column: _column_of(chosen, column) for column in groups}
     _warn_of_pooled_splits(chosen, [label, *groups, *(where or {})])
+    source = Source(_row_title(chosen), label, frame.attrs.get("cobra_is_text", False))
     cleaned = clean(labels, attributes, len(rows), options, source)
-    return cleaned._replace(rows=rows[cleaned.rows])
+    return cleaned._replace(rows=rows[cleaned.rows])  # positions in `frame`, and no longer in `chosen`
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #a44161da
-def images_of(frame: pd.DataFrame, image: Any, root: Any, prepare: Preparation) -> Any:
+def _roots(frame: pd.DataFrame, root: Roots) -> list[Path]:
+    """The folders where relative paths start. By default that is the folder of the table's file."""
+    if root is None:
+        root = frame.attrs.get("cobra_file", Path()).parent
+    if isinstance(root, str | bytes) or not isinstance(root, Iterable):
+        return [as_path("root", root)]
+    roots = [as_path("root", folder) for folder in root]
+    if not roots:
+        raise ValueError("root lists no folder.")
+    return roots
+
+
+def images_of(frame: pd.DataFrame, image: str, root: Roots, prepare: Preparation) -> Pixels:
     """The images of a column that holds paths, ids or images."""
-    column, row_title = _column_of(frame, image), _row_title(frame)
-    images = column.tolist()
-    for position, (value, is_missing) in enumerate(zip(images, column.isna())):
+    column = _column_of(frame, image)
+    row_title = _row_title(frame)
+    sources = column.tolist()
+    for position, (value, is_missing) in enumerate(zip(sources, column.isna())):
         if is_missing or (isinstance(value, str) and not value.strip()):
             raise ValueError(f"{row_title(position)}: {image!r} is empty. Fill or delete the row.")
-    if all(isinstance(value, str | os.PathLike | Real) for value in images):
-        root = frame.attrs.get("cobra_file", Path()).parent if root is None else root
-        several = np.iterable(root) and not isinstance(root, str | bytes)
-        if not (roots := [as_path("root", folder) for folder in (root if several else [root])]):
-            raise ValueError("root lists no folder.")
-        written = [spelling(value) if isinstance(value, Real) else str(value) for value in images]
-        images = find_images(written, roots, row_title)
-    return open_photos(images, prepare, lambda position: f"{row_title(position)}: ")
+    if all(isinstance(value, str | os.PathLike | Real) for value in sources):
+        written = [spelling(value) if isinstance(value, Real) else str(value) for value in sources]
+        sources = find_images(written, _roots(frame, root), row_title)
+    return open_photos(sources, prepare, lambda position: f"{row_title(position)}: ")
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #911f172d
-def open_table(
-    table: Any, image: Any, label: Any, group: Any, where: Any, encoding: str | None = None, split_file: Any = None
-) -> pd.DataFrame:
-    """A DataFrame as it is, or the needed columns of a file. `split_file` adds the column "split"."""
-    check_names(columns := [image, label, *group_columns(group)])
-    columns += checked_where(where)
-    if isinstance(table, str | os.PathLike):
-        wanted = [column for column in columns if split_file is None or column_key(column) != "split"]
-        table = read_table(path := as_path("path", table), wanted, encoding)
-        beside = path.with_name(f"list_eval_partition{path.suffix}")
-        if split_file is None and beside.is_file() and not any(looks_like_split(name, None) for name in table):
-            problem = f"The splits in {beside} are pooled, so test images may be distilled."
-            warn(f"{problem} Pass it as split_file=, with where={{'split': 0}}.")
-    elif not isinstance(table, pd.DataFrame):
+def _warn_of_split_file(table: pd.DataFrame, path: Path) -> None:
+    """Warn if CelebA's file of splits lies beside the table, and is not used."""
+    beside = path.with_name(f"list_eval_partition{path.suffix}")
+    if beside.is_file() and not any(looks_like_split(name, None) for name in table):
+        problem = f"The splits in {beside} are pooled, so test images may be distilled."
+        warn(f"{problem} Pass it as split_file=, with where={{'split': 0}}.")
+
+
+def _checked_frame(table: pd.DataFrame) -> pd.DataFrame:
+    """The user's DataFrame. If its index has a name, that becomes a column too."""
+    if not isinstance(table, pd.DataFrame):
         remedy = "pd.DataFrame(...), pd.read_csv(...) or .to_pandas() makes one; for a Dataset, use from_dataset."
         raise ValueError(f"Expected a path or a pandas DataFrame, not a {type(table).__name__}. {remedy}")
-    elif table.index.name is not None and table.index.name not in table.columns:
-        table = table.reset_index().set_index(table.index.rename(None))
+    if table.index.name is not None and table.index.name not in table.columns:
+        return table.reset_index().set_index(table.index.rename(None))
+    return table
+
+
+def open_table(
+    table: pd.DataFrame | str | os.PathLike[str],
+    image: str,
+    label: str,
+    group: str | Sequence[str],
+    where: Where,
+    encoding: str | None = None,
+    split_file: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """A DataFrame as it is, or the needed columns of a file. `split_file` adds the column "split"."""
+    columns = [image, label, *group_columns(group)]
+    check_names(columns)
+    columns += checked_where(where)
+    if isinstance(table, str | os.PathLike):
+        if split_file is not None:  # that column comes from the other file
+            columns = [column for column in columns if column_key(column) != "split"]
+        path = as_path("path", table)
+        frame = read_table(path, columns, encoding)
+        if split_file is None:
+            _warn_of_split_file(frame, path)
+    else:
+        frame = _checked_frame(table)
     if split_file is None:
-        return table
-    if "split" in map(column_key, table.columns):
-        raise ValueError(f"{_title(table)} has a column 'split' already. Leave out split_file=, or rename it.")
-    return table.assign(split=read_split_file(as_path("split_file", split_file), _column_of(table, image), encoding))
+        return frame
+    if "split" in map(column_key, frame.columns):
+        raise ValueError(f"{_title(frame)} has a column 'split' already. Leave out split_file=, or rename it.")
+    splits = read_split_file(as_path("split_file", split_file), _column_of(frame, image), encoding)
+    return frame.assign(split=splits)
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #c29551f3
 def split_options(options: dict[str, Any]) -> tuple[LabelOptions, dict[str, Any]]:
-    """Of the keywords of a from_ call: those that clean its rows, and those that the constructor still needs."""
-    for_labels, for_constructor = vars(LabelOptions()), ["mean", "std", "name", "note"]
-    for option in options:  # the last few are listed for the sake of the hint
-        one_of("option", option, [*for_labels, *for_constructor, "group", "where", "size", "channels", "fit", "bits"])
+    """Sort the keywords of a from_ call into those that clean its rows, and those that the constructor needs."""
+    for_labels = list(vars(LabelOptions()))
+    for_constructor = ["mean", "std", "name", "note"]
+    # These never arrive here, but an error should be able to suggest them for a misspelt keyword.
+    named_parameters = ["group", "where", "size", "channels", "fit", "bits"]
+    for option in options:
+        one_of("option", option, [*for_labels, *for_constructor, *named_parameters])
     label_options = LabelOptions(**{key: options[key] for key in for_labels if key in options})
     return label_options, {key: options[key] for key in for_constructor if key in options}
 

@@ -16,34 +16,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cobra.data.arrays import check_size, histogram_of, statistics_of
+from cobra.data.arrays import Statistics, check_size, histogram_of, statistics_of
 from cobra.data.readers.photos import Preparation, decoded, read_images
 from cobra.support.progress import progress
 
 # %% ../../../nbs/lib/data/readers/on_demand.ipynb #0c7e3bb3
 def hash_of(image: np.ndarray) -> bytes:
-    image = image.repeat(3, 0) if len(image) == 1 else image  # as a grey photo is held among coloured ones
+    if len(image) == 1:  # a grey photo must hash the same when it is held among coloured ones
+        image = image.repeat(3, 0)
     return hashlib.sha256(np.ascontiguousarray(image).data).digest()
 
 
 @dataclass(eq=False)
 class PhotoFiles:
-    """Stands for uint8 [N, channels, H, W]. An index reads those photos."""
+    """Photos on disk that stand in for a uint8 tensor [N, channels, H, W]. Indexing reads the chosen ones."""
 
     paths: np.ndarray
     hashes: np.ndarray
     prepare: Preparation
     shape: torch.Size
-    statistics: tuple[Any, Any]  # the mean and std of the photos as first read
-    fingerprints: dict[str, str] = field(default_factory=dict)  # each costs a pass over the files
+    statistics: Statistics  # of the photos as they were first read
+    fingerprints: dict[str, str] = field(default_factory=dict)  # remembered, since each reads every file
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: Any) -> Tensor:
-        index = index.numpy() if isinstance(index, Tensor) else index
-        paths, hashes = self.paths[index], self.hashes[index]
-        if isinstance(paths, str):
+        if isinstance(index, Tensor):
+            index = index.numpy()
+        paths = self.paths[index]
+        hashes = self.hashes[index]
+        if isinstance(paths, str):  # the index is a single number
             return self[[index]][0]
         check_size(len(paths), *self.shape[1:])
         images = np.empty((len(paths), *self.shape[1:]), np.uint8)
@@ -57,24 +60,33 @@ class PhotoFiles:
 Pixels = Tensor | PhotoFiles
 
 # %% ../../../nbs/lib/data/readers/on_demand.ipynb #6c28d114
-def take(images: Any, rows: Any) -> Any:
+def take(images: Pixels, rows: slice | Sequence[int] | np.ndarray | Tensor) -> Pixels:
     """Some of the `images`. Photos on disk stay there."""
     if not isinstance(images, PhotoFiles):
         return images[rows]
-    rows = np.arange(len(images))[rows] if isinstance(rows, slice) else np.asarray(rows)
-    shape = torch.Size([len(rows), *images.shape[1:]])
-    return replace(images, paths=images.paths[rows], hashes=images.hashes[rows], shape=shape, fingerprints={})
+    if not isinstance(rows, slice):
+        rows = np.asarray(rows)
+    paths = images.paths[rows]
+    shape = torch.Size([len(paths), *images.shape[1:]])
+    return replace(images, paths=paths, hashes=images.hashes[rows], shape=shape, fingerprints={})
 
 
 def hashes_of(images: Pixels, part: slice) -> bytes:
-    return b"".join(images.hashes[part] if isinstance(images, PhotoFiles) else map(hash_of, images[part].numpy()))
+    """The hashes of some of the `images`, joined. No file is read."""
+    if isinstance(images, PhotoFiles):
+        return b"".join(images.hashes[part])
+    return b"".join(hash_of(image) for image in images[part].numpy())
 
 # %% ../../../nbs/lib/data/readers/on_demand.ipynb #9e15afd9
-_LEAST_SIDE, _MOST_BYTES = 129, 10**9
+_LEAST_SIDE = 129  # smaller images stay in memory
+_MOST_BYTES = 10**9  # and so does a collection of up to this size
 
 
 def _scan(paths: Sequence[str], prepare: Preparation, origin: Callable[[int], str]) -> PhotoFiles:
-    hashes, histogram, channels = [], np.zeros((3, 256)), 1
+    """Read each file once, for its hash and its share of the statistics."""
+    hashes = []
+    histogram = np.zeros((3, 256))
+    channels = 1
     for image in progress(decoded(paths, prepare, origin), "Reading images", len(paths)):
         hashes.append(hash_of(image))
         histogram += histogram_of(torch.tensor(image)[None])  # grey counts in every channel
@@ -85,9 +97,10 @@ def _scan(paths: Sequence[str], prepare: Preparation, origin: Callable[[int], st
     return PhotoFiles(absolute, np.array(hashes, object), prepare, shape, statistics_of(histogram[:channels]))
 
 
-def open_photos(sources: Sequence[Any], prepare: Preparation, origin: Callable[[int], str]) -> Any:
-    """The images, or `PhotoFiles` if they are files that are many and large."""
+def open_photos(sources: Sequence[Any], prepare: Preparation, origin: Callable[[int], str]) -> Pixels:
+    """The images in memory, or `PhotoFiles` if they are files that are many and large."""
     height, width = prepare.size or (0, 0)
     is_large = min(height, width) >= _LEAST_SIDE and len(sources) * 3 * height * width > _MOST_BYTES
-    on_disk = is_large and all(isinstance(source, str) for source in sources)
-    return (_scan if on_disk else read_images)(sources, prepare, origin)
+    if is_large and all(isinstance(source, str) for source in sources):
+        return _scan(sources, prepare, origin)
+    return read_images(sources, prepare, origin)

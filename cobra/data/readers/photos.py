@@ -11,7 +11,7 @@ import os
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
@@ -28,10 +28,21 @@ Size = int | tuple[int, int] | None
 
 def _pad(image: Image.Image, size: tuple[int, int], resample: Image.Resampling) -> Image.Image:
     scale = min(size[0] / image.width, size[1] / image.height)
-    width, height = (max(1, round(side * scale)) for side in image.size)  # ImageOps.pad rounds a thin strip to nothing
+    # ImageOps.pad would round a thin strip to nothing.
+    width = max(1, round(image.width * scale))
+    height = max(1, round(image.height * scale))
     canvas = Image.new(image.mode, size)
     canvas.paste(image.resize((width, height), resample), ((size[0] - width) // 2, (size[1] - height) // 2))
     return canvas
+
+
+def _height_and_width(size: Size) -> tuple[int, int] | None:
+    if size is None:
+        return None
+    sides = size if isinstance(size, tuple | list) else (size, size)
+    if len(sides) != 2:
+        raise ValueError(f"size must be one side, (height, width) or None, not {size!r}.")
+    return whole_number("size", sides[0], 1, MAX_SIDE), whole_number("size", sides[1], 1, MAX_SIDE)
 
 
 _FITS: dict[str, Callable[..., Image.Image]] = {"crop": ImageOps.fit, "pad": _pad, "stretch": Image.Image.resize}
@@ -45,25 +56,30 @@ class Preparation:
     ) -> None:
         one_of("fit", fit, _FITS)
         one_of("channels", channels, (1, 3, None))
-        sides = size if isinstance(size, tuple | list) else (size, size)
-        if len(sides) != 2:
-            raise ValueError(f"size must be one side, (height, width) or None, not {size!r}.")
-        self.size = None if size is None else tuple(whole_number("size", side, 1, MAX_SIDE) for side in sides)
-        self.channels, self.fit, self.levels = channels, _FITS[fit], Levels(bits)
+        self.size = _height_and_width(size)
+        self.channels = channels
+        self.fit = _FITS[fit]
+        self.levels = Levels(bits)
         self.resample = Image.Resampling.BICUBIC if bicubic else Image.Resampling.BILINEAR
 
-    def __call__(self, image: Any) -> np.ndarray:
+    def __call__(self, source: object) -> np.ndarray:
         """A PIL image, an array or a tensor, as uint8 [channels, H, W]."""
-        if isinstance(image, Image.Image):
-            image = as_viewed(image, self.levels)
-        else:
-            pixels = as_image(image, self.levels)
-            image = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
-        if self.size and image.size != self.size[::-1]:
-            image = self.fit(image, self.size[::-1], self.resample)
+        image = self._as_pil(source)
+        if self.size:
+            height, width = self.size
+            if image.size != (width, height):  # Pillow gives the width first
+                image = self.fit(image, (width, height), self.resample)
         if self.channels:
             image = image.convert("L" if self.channels == 1 else "RGB")
         return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+
+    def _as_pil(self, source: object) -> Image.Image:
+        if isinstance(source, Image.Image):
+            return as_viewed(source, self.levels)
+        pixels = as_image(source, self.levels)
+        if len(pixels) == 1:
+            return Image.fromarray(pixels[0])
+        return Image.fromarray(pixels.transpose(1, 2, 0))
 
 # %% ../../../nbs/lib/data/readers/photos.ipynb #28084a2b
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF")
@@ -71,22 +87,28 @@ _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVI
 
 def _decode(file: IO[bytes], prepare: Preparation) -> np.ndarray:
     Image.init()
-    with file, Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+    supported = [name for name in _FORMATS if name in Image.OPEN]
+    with file, Image.open(file, formats=supported) as image:
         if prepare.size:
-            image.draft(None, (4 * max(prepare.size),) * 2)
+            least_side = 4 * max(prepare.size)
+            image.draft(None, (least_side, least_side))
         return prepare(image)
 
 
-def read_image(source: Any, prepare: Preparation, origin: str) -> np.ndarray:
+def read_image(source: object, prepare: Preparation, origin: str) -> np.ndarray:
     """A path, a file's bytes or an image in memory, prepared. `origin` starts the message of an error."""
     if isinstance(source, Mapping):  # how Hugging Face stores a file
         source = source.get("bytes") or source.get("path")
-    is_path = isinstance(source, str | os.PathLike)
-    title = f"{origin}{source if is_path else 'it'}"
+    title = f"{origin}it"
     try:
-        if is_path:  # given a path, Pillow maps an uncompressed TIFF into memory, and scrambles it if it is rotated
+        if isinstance(source, str | os.PathLike):
+            title = f"{origin}{source}"
+            # We open the file ourselves. Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles
+            # it if it is rotated.
             return _decode(open(source, "rb"), prepare)
-        return _decode(io.BytesIO(source), prepare) if isinstance(source, bytes) else prepare(source)
+        if isinstance(source, bytes):
+            return _decode(io.BytesIO(source), prepare)
+        return prepare(source)
     except FileNotFoundError:
         raise FileNotFoundError(f"{title} does not exist.") from None
     except UnidentifiedImageError:
@@ -96,9 +118,10 @@ def read_image(source: Any, prepare: Preparation, origin: str) -> np.ndarray:
 
 # %% ../../../nbs/lib/data/readers/photos.ipynb #c22f80c7
 def decoded(
-    paths: Any, prepare: Preparation, origin: Callable[[int], str] = lambda _: ""
+    paths: Sequence[object] | np.ndarray, prepare: Preparation, origin: Callable[[int], str] = lambda _: ""
 ) -> Generator[np.ndarray, None, None]:
-    Image.init()
+    """The prepared images, one at a time and in order."""
+    Image.init()  # load Pillow's plugins before the threads race to do so
     workers = min(8, torch.get_num_threads())
     batch = workers * (32 if prepare.size else 1)  # an image that keeps its size may be huge
 
@@ -107,14 +130,20 @@ def decoded(
 
     with ThreadPoolExecutor(workers) as pool:
         for start in range(0, len(paths), batch):
-            yield from (pool.map if workers > 1 else map)(read, range(len(paths))[start : start + batch])
+            positions = range(start, min(start + batch, len(paths)))
+            if workers > 1:
+                yield from pool.map(read, positions)
+            else:
+                yield from map(read, positions)
 
 # %% ../../../nbs/lib/data/readers/photos.ipynb #6549f852
-def read_images(paths: Sequence[Any], prepare: Preparation, origin: Callable[[int], str] = lambda _: "") -> Tensor:
-    """uint8 [N, channels, H, W]. `origin(i)` starts the error message about file `i`."""
+def read_images(paths: Sequence[object], prepare: Preparation, origin: Callable[[int], str] = lambda _: "") -> Tensor:
+    """The prepared images, as uint8 [N, channels, H, W]. `origin(i)` starts the error message about file `i`."""
 
     def title(position: int) -> str:
-        return origin(position) + (paths[position] if isinstance(paths[position], str) else "the image")
+        path = paths[position]
+        name = path if isinstance(path, str) else "the image"
+        return origin(position) + name
 
     with closing(decoded(paths, prepare, origin)) as images:
         return stack(progress(images, "Reading images", len(paths)), len(paths), title, prepare.levels)

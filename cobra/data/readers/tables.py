@@ -14,7 +14,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice, product
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from charset_normalizer import from_bytes
@@ -28,29 +27,44 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _INVISIBLE = re.compile(r"[\ufeff\u200b\x00\x1a]|\x1b\[[0-9;]*m")
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        remedy = "Unpack it, or read it with pandas and pass the result to from_frame."
-        raise ValueError(f"{path} is a workbook, an archive or a Parquet file. {remedy}")
-    if encoding is not None:
-        try:
-            return _INVISIBLE.sub("", data.decode(encoding))
-        except (LookupError, TypeError, UnicodeError) as error:
-            raise ValueError(f"{path} cannot be read with encoding={encoding!r}: {error}.") from None
+_BINARY_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")  # zip or xlsx, xls, gzip and Parquet
+
+
+def _guess_and_decode(data: bytes, path: Path) -> str:
     match = from_bytes(data, cp_isolation=_ENCODINGS, steps=1, chunk_size=16, threshold=100).best()
     if match is None:
         raise ValueError(f"{path} is not in UTF-8, UTF-16, UTF-32 or cp1252. Save it as UTF-8, or pass encoding=.")
-    if match.encoding == "cp1252" and (sample := re.search(r".{0,15}[^\x00-\x7f].{0,15}", str(match))):
-        warn(f"{path} was read as cp1252. If {sample[0]!r} looks wrong, pass encoding=.")
-    return _INVISIBLE.sub("", str(match))
+    text = str(match)
+    if match.encoding == "cp1252":
+        sample = re.search(r".{0,15}[^\x00-\x7f].{0,15}", text)  # the text around the first letter outside ASCII
+        if sample:
+            warn(f"{path} was read as cp1252. If {sample[0]!r} looks wrong, pass encoding=.")
+    return text
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """The text of a file, without invisible characters. If `encoding` is None, it is guessed."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    data = path.read_bytes()
+    if data.startswith(_BINARY_STARTS):
+        remedy = "Unpack it, or read it with pandas and pass the result to from_frame."
+        raise ValueError(f"{path} is a workbook, an archive or a Parquet file. {remedy}")
+    if encoding is None:
+        text = _guess_and_decode(data, path)
+    else:
+        try:
+            text = data.decode(encoding)
+        except (LookupError, TypeError, UnicodeError) as error:
+            raise ValueError(f"{path} cannot be read with encoding={encoding!r}: {error}.") from None
+    return _INVISIBLE.sub("", text)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #afa82538
-def find_column(header: Sequence[Any], column: Any, title: str) -> int:
+def find_column(header: Sequence[object], column: object, title: str) -> int:
+    """The position of `column` in `header`. An exact name wins over similar ones. Errors call the table `title`."""
     matches = [index for index, name in enumerate(header) if str(name) == str(column)]
-    matches = matches or [index for index, name in enumerate(header) if column_key(name) == column_key(column)]
+    if not matches:
+        matches = [index for index, name in enumerate(header) if column_key(name) == column_key(column)]
     if not matches:
         remedy = "Name the columns with image=, label= and group=."
         raise ValueError(f"{title} has no column {column!r}. It has {list(header)[:50]}. {remedy}")
@@ -59,9 +73,11 @@ def find_column(header: Sequence[Any], column: Any, title: str) -> int:
     return matches[0]
 
 
-def looks_like_split(column: Any, first_value: Any) -> bool:
-    named = re.search(r"(split|partition)(s|id|name)?$|^k?fold$|^is(train|test|val)", column_key(column))
-    return bool(named) or (isinstance(first_value, str) and first_value.lower() in SPLIT_NAMES)
+def looks_like_split(column: object, first_value: object) -> bool:
+    """Whether a column seems to mark training and test rows, by its name or by its first value."""
+    if re.search(r"(split|partition)(s|id|name)?$|^k?fold$|^is(train|test|val)", column_key(column)):
+        return True
+    return isinstance(first_value, str) and first_value.lower() in SPLIT_NAMES
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #92038705
 def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -70,136 +86,196 @@ def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[i
     if delimiter == " ":
         lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
     else:
+        # The strict reader would refuse spaces between a closing quote and the delimiter.
         after_quote = re.compile(rf'(?<=[^"{delimiter}]") +(?=[{delimiter}\r\n]|$)')
         lines = (after_quote.sub("", line) if '"' in line else line for line in lines)
-    number, reader = start, csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = start
     try:
         for number, row in enumerate(reader, start + 1):
-            if any(cells := [cell.strip() for cell in row]):
+            cells = [cell.strip() for cell in row]
+            if any(cells):
                 yield number, cells
     except csv.Error as error:
         raise ValueError(f"{path}, row {number + 1}: {error}. Look for a stray quote.") from None
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #22711a12
-def _with_path(header: list[str], first: list[str]) -> list[str]:
+def _with_path(header: list[str], first_row: list[str]) -> list[str]:
     """`header`, with a name for a first column of images that has none."""
-    if not (first and first[0].lower().endswith(IMAGE_ENDINGS)) or "path" in map(column_key, header):
+    starts_with_image = bool(first_row) and first_row[0].lower().endswith(IMAGE_ENDINGS)
+    if not starts_with_image or "path" in map(column_key, header):
         return header
-    if not header[0]:
+    if not header[0]:  # the name is blank, as pandas writes it
         return ["path", *header[1:]]
-    return ["path", *header] if len(first) == len(header) + 1 and first[-1] else header
+    if len(first_row) == len(header) + 1 and first_row[-1]:  # the name is left out, as CelebA and R do
+        return ["path", *header]
+    return header
 
 
-def _find_header(text: str, columns: Sequence[str], path: Path) -> tuple[int, str, list[str]]:
+def _first_row(lines: list[str], delimiter: str, path: Path) -> list[str]:
+    """The first of `lines`, read as a header."""
+    header: list[str] = []
+    with suppress(ValueError, StopIteration):  # a stray quote, which the rows will report if it matters
+        rows = _rows("".join(lines), 0, delimiter, path)
+        _, header = next(rows)
+        _, first_row = next(rows)
+        header = _with_path(header, first_row)
+    return header
+
+
+def _find_header(text: str, columns: Sequence[object], path: Path) -> tuple[int, str, list[str]]:
     """The number of lines above the header, the delimiter, and the names of the columns."""
-    lines, wanted = list(islice(io.StringIO(text, newline=""), 120)), set(map(column_key, columns))
+    lines = list(islice(io.StringIO(text, newline=""), 120))
     starts = [start for start, line in enumerate(lines[:100]) if line.strip()]
-    best: tuple[int, int, list[str]] = (0, 0, [])
+    wanted = {column_key(column) for column in columns}
+    likeliest: list[str] = []  # for the error: the row with the most wanted names, and of those the widest
+    best_score = (0, 0)
     for start, delimiter in chain(product(starts, ",;\t|"), product(starts, " ")):
-        header: list[str] = []
-        with suppress(ValueError, StopIteration):  # a stray quote, which the rows will report if it matters
-            rows = _rows("".join(lines[start : start + 20]), 0, delimiter, path)
-            header = next(rows)[1]
-            header = _with_path(header, next(rows)[1])
-        if (found := len(wanted & set(map(column_key, header)))) == len(wanted):
+        header = _first_row(lines[start : start + 20], delimiter, path)
+        found = len(wanted.intersection(map(column_key, header)))
+        if found == len(wanted):
             return start, delimiter, header
-        is_prose = delimiter == " " and not found
-        best = max(best, (found, 0 if is_prose else len(header), header), key=lambda candidate: candidate[:2])
-    absent = [column for column in columns if column_key(column) not in map(column_key, best[2])]
+        is_prose = delimiter == " " and found == 0
+        if not is_prose and (found, len(header)) > best_score:
+            likeliest = header
+            best_score = (found, len(header))
+    absent = [column for column in columns if column_key(column) not in map(column_key, likeliest)]
     raise ValueError(
-        f"{path} has no column {' or '.join(map(repr, absent))}. The likeliest header is {best[2][:50]}. Name the "
+        f"{path} has no column {' or '.join(map(repr, absent))}. The likeliest header is {likeliest[:50]}. Name the "
         "columns with image=, label= and group=, and separate them by commas, semicolons, tabs, bars or spaces. If the "
         "header is garbled, pass encoding=."
     )
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #4403ec1c
-def _delimited(text: str, columns: Sequence[str], path: Path, every_column: bool = False) -> pd.DataFrame:
+def _warn_of_count(text: str, rows: int, path: Path) -> None:
+    """CelebA's lists begin with their number of rows, which shows if a file was cut short."""
+    stated = re.match(r"([0-9]{1,12})\s*[\r\n]", text)
+    if stated and int(stated[1]) != rows:
+        warn(f"{path} begins with the count {stated[1]}, but has {rows:,} rows.")
+
+
+def _delimited(text: str, columns: Sequence[object], path: Path, every_column: bool = False) -> pd.DataFrame:
     start, delimiter, header = _find_header(text, columns, path)
     rows = _rows(text, start, delimiter, path)
-    _, as_written = next(rows)
+    _, header_as_written = next(rows)
     kept = {find_column(header, column, str(path)) for column in columns}
-    kept |= {index for index, name in enumerate(header) if name and every_column}
+    unnamed = []  # columns that must be empty; the first may hold the row numbers of pandas or R
+    if every_column:
+        kept |= {index for index, name in enumerate(header) if name}
+        unnamed = [index for index, name in enumerate(header) if index > 0 and not name]
+
     numbers: list[int] = []
     values: list[list[str]] = []
     for number, cells in rows:
-        if cells == as_written:  # files that were joined end to end
+        if cells == header_as_written:  # files that were joined end to end
             continue
-        if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
+        too_long = any(cells[len(header) :])
+        too_short = delimiter == " " and len(cells) < len(header)
+        if too_long or too_short:
             sizes = f"{len(cells)} cells, but the header has {len(header)}"
             raise ValueError(f"{path}, row {number}: {sizes}. Quote a value that is empty or holds the delimiter.")
         cells += [""] * (len(header) - len(cells))
-        if every_column and (unnamed := [i for i, name in enumerate(header) if i and cells[i] and not name]):
-            raise ValueError(f"{path}, row {number}: column {unnamed[0] + 1} has a value, but no name in the header.")
-        if not numbers:
+        for index in unnamed:
+            if cells[index]:
+                raise ValueError(f"{path}, row {number}: column {index + 1} has a value, but no name in the header.")
+        if not numbers:  # this is the first row
             kept |= {index for index, name in enumerate(header) if looks_like_split(name, cells[index])}
         numbers.append(number)
         values.append([cells[index] for index in sorted(kept)])
-    if (stated := re.match(r"([0-9]{1,12})\s*[\r\n]", text)) and delimiter == " " and int(stated[1]) != len(numbers):
-        warn(f"{path} begins with the count {stated[1]}, but has {len(numbers):,} rows.")
+    if delimiter == " ":
+        _warn_of_count(text, len(numbers), path)
     return pd.DataFrame(values, numbers, [header[index] for index in sorted(kept)], dtype=object)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #dfbfa757
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(record := dict(pairs)) < len(pairs):
+def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    record = dict(pairs)
+    if len(record) < len(pairs):
         raise ValueError(f"an object repeats one of the keys {list(record)}")
     return record
 
 
 def _json(text: str, path: Path) -> pd.DataFrame:
-    decoder, gap = json.JSONDecoder(object_pairs_hook=_unique_keys), re.compile(r"[^\s,]")
-    records, end = [], 0
-    while start := gap.search(text, end):
+    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
+    next_value = re.compile(r"[^\s,]")
+    records = []
+    end = 0
+    while start := next_value.search(text, end):
         try:
             found, end = decoder.raw_decode(text, start.start())
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} cannot be read as JSON: {error}.") from None
-        records += found if isinstance(found, list) else [found]
-    if others := [number for number, record in enumerate(records, 1) if not isinstance(record, dict)]:
-        raise ValueError(f'{path}, row {others[0]}: expected an object such as {{"path": "1.jpg", "label": 0}}.')
+        if isinstance(found, list):
+            records.extend(found)
+        else:
+            records.append(found)
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, dict):
+            raise ValueError(f'{path}, row {number}: expected an object such as {{"path": "1.jpg", "label": 0}}.')
     return pd.DataFrame(records, range(1, len(records) + 1), dtype=object)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #0cec7a87
 def read_table(
-    path: Path, columns: Sequence[Any], encoding: str | None = None, every_column: bool = False
+    path: Path, columns: Sequence[object], encoding: str | None = None, every_column: bool = False
 ) -> pd.DataFrame:
-    """A DataFrame with at least `columns`."""
-    if not (text := read_text(path, encoding)).strip():
+    """The table in a file, with at least `columns`."""
+    text = read_text(path, encoding)
+    if not text.strip():
         raise ValueError(f"{path} is empty. Expected a header with {list(columns)}, then a row for each image.")
     is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(r'\s*\[?\s*\{\s*"', text)
     table = _json(text, path) if is_json else _delimited(text, columns, path, every_column)
-    if not len(table):
+    if len(table) == 0:
         raise ValueError(f"{path} has no rows.")
     table.attrs = {"cobra_file": path, "cobra_is_text": not is_json}
     return table
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #fbd22d64
-def _image_and_split(rows: list[list[str]], images: set[str]) -> tuple[int, ...]:
-    """The positions of those two columns, or nothing if they are unclear."""
+def _cell(cells: list[str], index: int) -> str:
+    """One cell of a row that may be too short."""
+    return cells[index] if index < len(cells) else ""
+
+
+def _image_and_split(rows: list[list[str]], images: set[str]) -> tuple[int, int] | None:
+    """The positions of the column of images and the column of splits, or None if they are unclear."""
     width = max(map(len, rows), default=1)
-    columns = [[cells[index] if index < len(cells) else "" for cells in rows] for index in range(min(width, 100))]
+    columns = [[_cell(cells, index) for cells in rows] for index in range(min(width, 100))]
     image = max(range(len(columns)), key=lambda index: len(images.intersection(columns[index])))
     listed = [row for row, name in enumerate(columns[image]) if name in images]
     others = [index for index, cells in enumerate(columns) if index != image and any(cells[row] for row in listed)]
-    if len(others) > 1:
+    if len(others) > 1:  # only a header can tell them apart
         others = [index for index in others if any(looks_like_split(cell, None) for cell in columns[index][:100])]
-    return (image, *others) if len(others) == 1 else ()
+    if len(others) != 1:
+        return None
+    return image, others[0]
 
 
-def read_split_file(path: Path, images: Sequence[Any], encoding: str | None = None) -> list[str]:
-    """The split of each of `images`."""
-    text, names = read_text(path, encoding), [str(image) for image in images]
-    sample = text.splitlines()[:200]
-    delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample))
-    rows, wanted = dict(_rows(text, 0, delimiter, path)), set(names)
-    positions = _image_and_split(list(rows.values()), wanted)
+def _splits_by_image(rows: dict[int, list[str]], images: set[str], path: Path) -> dict[str, str]:
+    positions = _image_and_split(list(rows.values()), images)
+    if positions is None:
+        return {}
     splits: dict[str, str] = {}
-    for number, cells in rows.items() if positions else ():
-        image, split = ("".join(cells[index : index + 1]) for index in positions)
-        if image in wanted and split and splits.setdefault(image, split) != split:
+    for number, cells in rows.items():
+        image = _cell(cells, positions[0])
+        split = _cell(cells, positions[1])
+        if image not in images or not split:
+            continue
+        if splits.get(image, split) != split:
             raise ValueError(f"{path}, row {number}: {image} is in the splits {splits[image]} and {split}.")
-    if absent := [name for name in names if name not in splits]:
+        splits[image] = split
+    return splits
+
+
+def read_split_file(path: Path, images: Sequence[object], encoding: str | None = None) -> list[str]:
+    """The split of each of `images`."""
+    text = read_text(path, encoding)
+    sample = text.splitlines()[:200]
+    delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample))  # the one on most lines
+    names = [str(image) for image in images]
+    splits = _splits_by_image(dict(_rows(text, 0, delimiter, path)), set(names), path)
+    absent = [name for name in names if name not in splits]
+    if absent:
         raise ValueError(
             f"{path} gives no split for {absent[0]!r} ({len(absent):,} of {len(names):,} images). Each of its rows "
-            "must hold an image, spelt as in the table, and its split. If there is more, head that column 'split'."
+            "must hold an image, spelt as in the table, and its split. If there are more columns, call that of the "
+            "splits 'split'."
         )
     return [splits[name] for name in names]
