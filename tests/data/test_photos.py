@@ -11,7 +11,6 @@ from PIL import Image
 
 import cobra
 from cobra.data.benchmarks import photo_sets
-from cobra.data.grouped import pixels_of
 from cobra.data.readers import on_demand, photos
 from cobra.experiments.validation import validation_split
 
@@ -55,7 +54,7 @@ def test_photos_on_disk_give_every_result_of_photos_in_memory_and_stay_there(bot
         picture = train.show().axes[0].images[0].get_array().tolist()
         found = [repr(train), train.mean, train.std, test.fingerprint(), train[-1][0].tolist(), picture, scores]
         found += [small.images.tolist(), small.nearest(train).table.nearest.tolist(), study.runs.accuracy.tolist()]
-        return found, [isinstance(pixels_of(part), torch.Tensor) for part in (train, test)]
+        return found, [isinstance(part.pixels, torch.Tensor) for part in (train, test)]
 
     (expected, in_memory), (found, on_disk) = map(results, both)
     assert found == expected and in_memory == [True, True] and on_disk == [False, False]
@@ -66,7 +65,7 @@ def test_asking_for_the_images_reads_them_within_the_limit(both, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="COBRA_MAX_GB"):
         patch.setenv("COBRA_MAX_GB", "1e-6")
         cobra.distill(lazy, 1, profile="smoke")
-    assert lazy.images.equal(whole.images) and lazy.images is pixels_of(lazy)
+    assert lazy.images.equal(whole.images) and lazy.images is lazy.pixels
 
 
 def test_cached_embeddings_need_no_file(both, monkeypatch):

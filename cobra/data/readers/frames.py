@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #59056262
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -142,7 +142,7 @@ def _roots(frame: pd.DataFrame, root: Roots) -> list[Path]:
     """The folders where relative paths start. By default that is the folder of the table's file."""
     if root is None:
         root = frame.attrs.get("cobra_file", Path()).parent
-    if isinstance(root, str | bytes) or not isinstance(root, Iterable):
+    if isinstance(root, str | bytes | os.PathLike) or not np.iterable(root):
         return [as_path("root", root)]
     roots = [as_path("root", folder) for folder in root]
     if not roots:
