@@ -13,9 +13,10 @@ from dataclasses import replace
 from typing import Any
 
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
+from cobra.evaluation.predictions import RealData
 from cobra.kinds.encoders import folder_stamp
 from cobra.runs.ablations import MEASURES, shipped_ablation
-from cobra.runs.run import Data, Run, eval_network_of, is_timing, measure_of, recipe_of
+from cobra.runs.run import Run, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint
 from cobra.runs.store import key_of
 from cobra.settings.recipes import Recipe
@@ -55,7 +56,7 @@ def _digest(thing: object, memo: Memo) -> str:
     return memo[id(thing)][1]
 
 
-def _digest_of_data(data: Data, memo: Memo) -> str:
+def _digest_of_data(data: RealData, memo: Memo) -> str:
     if id(data) not in memo:
         memo[id(data)] = (data, digest_of((data.fingerprint(), data.inferred)))
     return memo[id(data)][1]
@@ -105,7 +106,7 @@ def data_variant_of(run: Run) -> str:
 
 
 def store_keys(
-    run: Run, train: Data, fingerprints: list[Fingerprint], code: Mapping[str, str], machine: str
+    run: Run, train: RealData, fingerprints: list[Fingerprint], code: Mapping[str, str], machine: str
 ) -> tuple[str, str]:
     """The keys of the set and of the result. `code` holds the `custom_digests`. Only a timing reads `machine`."""
     record = run.record

@@ -24,16 +24,16 @@ from filelock import Timeout
 
 from cobra.compute.gpus import Fp32Settings
 from cobra.compute.runtime import Device, arithmetic_of, hardware, pick_device
-from cobra.data.grouped import GroupedImages, pixels_of
 from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
-from cobra.evaluation.scoring import probed, score, train_network
+from cobra.evaluation.predictions import RealData, SmallSet
+from cobra.kinds.base import Sizes
+from cobra.kinds.catalog import kind_of
 from cobra.method.objectives import BASELINES
 from cobra.runs.identity import Memo, as_dict, computed_as, custom_digests, recipe_hash, store_keys
 from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint, fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
-from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
 from cobra.support.digests import source_hash_of
 from cobra.support.snapshots import NotACheckpoint, Snapshot
@@ -47,7 +47,7 @@ class Job:
     run: Run
     recipe: Recipe
     root: Path | None  # the folder of the datasets
-    shape: tuple[int, ...]  # the numbers of training items, test items, classes, and pixels or columns
+    sizes: Sizes
     set_key: str
     key: str  # of the result
     groups: int = 1
@@ -80,13 +80,12 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
 
     code = custom_digests(run, memo)
     (train, test), fingerprints = _unvaried_data(run, root, memo)
-    pixels = pixels_of(train).shape[2:].numel() if isinstance(train, GroupedImages) else train.x.shape[1]
     set_key, key = store_keys(run, train, fingerprints, code, machine)
     return Job(
         run=run,
         recipe=recipe_of(run),
         root=root,
-        shape=(len(train), len(test), len(train.class_names), pixels),
+        sizes=run.kind.sizes(train, test),
         set_key=set_key,
         key=key,
         groups=len(train.group_names),
@@ -163,12 +162,12 @@ def _distil(job: Job, store: Store, device: Device) -> Entry:
     return {"distill_seconds": _seconds_since(started, resumed)} | machines
 
 
-def set_of(job: Job, store: Store, device: Device) -> tuple[Distilled, Entry]:
+def set_of(job: Job, store: Store, device: Device) -> tuple[SmallSet, Entry]:
     """The job's distilled set, from the store if it is there, and the entry that says how it was made."""
     provenance = store.remember(job.set_key, lambda: _distil(job, store, device))
     for checkpoint in store.folder.glob(f"{job.set_key}.*.checkpoint"):
         checkpoint.unlink(missing_ok=True)
-    small = Distilled.load(store.path(job.set_key, "safetensors"))
+    small = job.run.kind.set_class.load(store.path(job.set_key, "safetensors"))
     # The run that made the set may have had other settings for its evaluation.
     return replace(small, recipe=job.recipe), provenance
 
@@ -185,7 +184,9 @@ _SCORES = (
 _SCORES_WITH_DEVIATION = ("accuracy", "eod", "eod_mean")
 
 
-def _evaluate(job: Job, store: Store, device: Device, train_set: Any, splits: Splits, repeat: int) -> Entry:
+def _evaluate(
+    job: Job, store: Store, device: Device, train_set: SmallSet | RealData, splits: Splits, repeat: int
+) -> Entry:
     """Train on `train_set`, which is the distilled set or the real data, and score on the test set."""
     run = job.run
     train, test = splits
@@ -198,25 +199,23 @@ def _evaluate(job: Job, store: Store, device: Device, train_set: Any, splits: Sp
 
     recipe = job.recipe
     if run.hooks.evaluate:
-        train_set = run.hooks.evaluate(train_set, train, run.record.seed, device)
-        recipe = train_set.recipe
+        changed = run.hooks.evaluate(train_set, train, run.record.seed, device)
+        train_set = changed
+        recipe = changed.recipe
 
-    network = eval_network_of(run)
-    if recipe.encoder:
-        encoder = run.record.eval_encoder or run.own_parts.get("encoder", run.record.encoder)
-        report = probed(train_set, test, recipe, network, seed, encoder, device)
-    else:
-        assert isinstance(test, GroupedImages)
-        snapshot = Snapshot(checkpoint, key)
-        model, runtime = train_network(train_set, recipe, network, seed, device, len(test), snapshot=snapshot)
-        report = score(model, runtime, train_set, test)
+    kind = run.kind
+    if run.record.eval_encoder:
+        kind = kind_of(train, run.record.eval_encoder)
+    report, runtime = kind.evaluate(
+        train_set, test, recipe, eval_network_of(run), seed, device, Snapshot(checkpoint, key)
+    )
     for name in _SCORES:
         entry[name] = getattr(report, name)
     entry["collapsed"] = "collapsed" in report.collapse
 
     measure = measure_of(run)
     if measure and repeat == 0:
-        entry.update(measure.function(model, runtime, train, test, recipe, seed))
+        entry.update(measure.function(report.model, runtime, train, test, recipe, seed))
     checkpoint.unlink(missing_ok=True)
     entry["evaluate_seconds"] = _seconds_since(started, resumed)
     return entry
@@ -235,7 +234,7 @@ def _averaged(evaluations: list[Entry]) -> Entry:
     return entry
 
 
-def _evaluate_all(job: Job, store: Store, device: Device, train_set: Any, splits: Splits) -> Entry:
+def _evaluate_all(job: Job, store: Store, device: Device, train_set: SmallSet | RealData, splits: Splits) -> Entry:
     evaluate = partial(_evaluate, job, store, device, train_set, splits)
     count = job.run.record.eval_runs
     if count == 1:
@@ -272,7 +271,7 @@ def _origin(job: Job) -> Entry:
     run["overrides"] = {name: getattr(job.recipe, name) for name in job.run.overrides}
     return {
         "run": run,
-        "shape": job.shape,
+        "shape": job.sizes,
         "set_key": job.set_key,
         "source": SOURCE,
         "code": job.code,

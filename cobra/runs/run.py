@@ -15,20 +15,20 @@ from cobra.compute.networks import NETWORKS, Network
 from cobra.data.benchmarks.catalog import NAMES, side_and_size
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
-from cobra.evaluation.scoring import real_data_recipe
-from cobra.kinds.encoders import EncoderChoice, encoder_name, side_of
-from cobra.kinds.probing import check_classifier
+from cobra.evaluation.predictions import RealData
+from cobra.kinds.base import Evaluator
+from cobra.kinds.catalog import AnyKind, kind_of
+from cobra.kinds.encoders import EncoderChoice, encoder_name
 from cobra.method.objectives import BASELINES, OBJECTIVES, Objective
 from cobra.runs import sweeps
 from cobra.runs.ablations import MEASURES, Ablation, Measure, Variant, check_variant, read_variant, shipped_ablation
 from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
-from cobra.settings.recipes import VECTORS, Recipe
+from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 
 CELL = ["dataset", "backbone", "objective", "ipc", "variant"]  # the columns that place a run in a table
 FACES = sweeps.FACES
-Data = GroupedImages | GroupedVectors
-Splits = tuple[Data, Data]  # a training set and a test set
+Splits = tuple[RealData, RealData]  # a training set and a test set
 
 # %% ../../nbs/lib/runs/run.ipynb #e0469993
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class Run:
     draw: int | None = None
     eval_runs: int = 1
     network: Network = "convnet"
-    eval_network: Any = "convnet"  # a Network, or a classifier of scikit-learn
+    eval_network: Evaluator = "convnet"
     ablation: Ablation | None = field(default=None, repr=False)
     encoder: EncoderChoice | None = field(default=None, repr=False)
     eval_encoder: str | None = field(default=None, repr=False)
@@ -179,6 +179,12 @@ class Run:
         if callable(self.encoder):
             parts["encoder"] = self.encoder
         return parts
+
+    @property
+    def kind(self) -> AnyKind:
+        """The kind of data that the run distils: pixels, photos under an encoder, or vectors."""
+        encoder = self.own_parts.get("encoder", self.record.encoder)
+        return kind_of(_training_data(self), encoder)
 
     @property
     def hooks(self) -> Ablation:
@@ -224,13 +230,11 @@ def _ablation_of(run: Run) -> Ablation | None:
     return shipped_ablation(variant)
 
 
-def encoder_of(run: Run) -> str:
-    """The encoder's name, as the recipe holds it."""
-    data = run.dataset
-    is_vectors = data == "adult" if isinstance(data, str) else isinstance(data[0], GroupedVectors)
-    if is_vectors and run.encoder is not None:
-        raise ValueError("An encoder embeds images, and these are vectors already. Leave out encoder.")
-    return VECTORS if is_vectors else _encoder_name(run.encoder) or ""
+def _training_data(run: Run) -> str | RealData:
+    """The user's training set, or the name of the benchmark."""
+    if isinstance(run.dataset, str):
+        return run.dataset
+    return run.dataset[0]
 
 
 def _encoder_name(choice: EncoderChoice | None) -> str | None:
@@ -249,8 +253,9 @@ def _record_of(run: Run) -> RunRecord:
     backbone = ""
     ipc = None
     if objective != "full":
-        default_backbone = "probe" if encoder_of(run) else "dm"
-        backbone = default_backbone if run.backbone is None else _name_of("backbone", run.backbone)
+        backbone = kind_of(_training_data(run), run.encoder).default_backbone
+        if run.backbone is not None:
+            backbone = _name_of("backbone", run.backbone)
         ipc = whole_number("ipc", run.ipc)
 
     variant = read_variant(str(run.variant or ""))
@@ -290,10 +295,9 @@ def _check(run: Run) -> None:
         raise ValueError(f"{record.variant} replaces the barycenter, so it needs the objective cobra.")
     if run.hooks.load and "dataset" in run.own_parts:
         raise ValueError(f"{record.variant} loads a benchmark anew, so it does not apply to data of your own.")
-    if encoder_of(run):
-        check_classifier(run.eval_network)
-        if record.variant or record.measure != "fairness":
-            raise ValueError("Variants and other measures are for images and new networks, not for a probe.")
+    run.kind.check_evaluator(run.eval_network)
+    if not run.kind.trains_networks and (record.variant or record.measure != "fairness"):
+        raise ValueError("Variants and other measures are for images and new networks, not for a probe.")
 
 # %% ../../nbs/lib/runs/run.ipynb #3dc519ac
 def _name_in_recipe(run: Run, field_name: str) -> str:
@@ -305,32 +309,32 @@ def _name_in_recipe(run: Run, field_name: str) -> str:
 
 
 def recipe_of(run: Run) -> Recipe:
+    kind = run.kind
     if isinstance(run.dataset, str):
         side, size = side_and_size(run.dataset)
     else:
-        side = side_of(run.dataset[0])
+        side = kind.side(run.dataset[0])
         size = len(run.dataset[0])
-    encoder = encoder_of(run)
 
     ipc = run.record.ipc
     if ipc is None:
-        recipe = real_data_recipe(run.eval_profile or run.profile, side, encoder, size)
+        recipe = kind.real_data_recipe(run.eval_profile or run.profile, side, size)
         return recipe.replace(**run.overrides)
 
     backbone = _name_in_recipe(run, "backbone")
     objective = _name_in_recipe(run, "objective")
     network = _name_in_recipe(run, "network")
-    recipe = make_recipe(backbone, objective, run.profile, ipc, side, network=network, encoder=encoder)
+    recipe = make_recipe(backbone, objective, run.profile, ipc, side, network=network, encoder=kind.encoder_name)
     if run.hooks.recipe and not run.change.is_default:
         recipe = run.hooks.recipe(recipe, run.change.value)
     if run.eval_profile:
-        other = make_recipe(backbone, objective, run.eval_profile, ipc, side, encoder=encoder)
+        other = make_recipe(backbone, objective, run.eval_profile, ipc, side, encoder=kind.encoder_name)
         evaluation = {name: value for name, value in vars(other).items() if name.startswith("eval_")}
         recipe = recipe.replace(**evaluation)
     return recipe.replace(**run.overrides)
 
 # %% ../../nbs/lib/runs/run.ipynb #999ee745
-def eval_network_of(run: Run) -> Any:
+def eval_network_of(run: Run) -> Evaluator:
     """The network, or the classifier of scikit-learn, that learns from the run's set."""
     if run.hooks.network:
         return run.hooks.network(run.change.value)

@@ -17,6 +17,7 @@ import pandas as pd
 from cobra.compute.networks import NETWORKS
 from cobra.compute.runtime import Device, hardware
 from cobra.data.benchmarks import sources
+from cobra.evaluation.predictions import SmallSet
 from cobra.method.objectives import OBJECTIVES
 from cobra.runs.cluster import Cluster, parse_cluster
 from cobra.runs.devices import devices_of, threads_each
@@ -29,7 +30,6 @@ from cobra.runs.slurm import work_on_slurm
 from cobra.runs.splits import load_benchmark
 from cobra.runs.store import Entry, Store, key_of
 from cobra.runs.workers import work, work_on_each
-from cobra.sets.distilled import Distilled
 from cobra.settings.profiles import PROFILES
 from cobra.support.deadline import Budget, duration, seconds_left, seconds_of, spent, stop_on_interrupt, within
 from cobra.support.files import Folder, cache_folder, project_path
@@ -300,7 +300,7 @@ def run_all(
 # %% ../../nbs/lib/runs/runner.ipynb #e8a8949e
 def distilled_set(
     run: Run, store: Folder = "runs", *, device: Device = None, data_root: Folder | None = None
-) -> Distilled:
+) -> SmallSet:
     """The distilled set of `run`, from the store if it is there.
 
     Parameters
@@ -312,7 +312,7 @@ def distilled_set(
 
     Returns
     -------
-    Distilled
+    Distilled or DistilledVectors
 
     Examples
     --------

@@ -11,18 +11,23 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 from cobra.data.benchmarks.catalog import load
-from cobra.runs.run import Data, Run, Splits
+from cobra.evaluation.predictions import RealData
+from cobra.kinds.catalog import kind_of
+from cobra.runs.run import Run, Splits
 
 # %% ../../nbs/lib/runs/splits.ipynb #f191afa3
-Fingerprint = tuple[str, tuple[float, ...] | None, tuple[float, ...] | None]
+Fingerprint = tuple[object, ...]
 
 
 def fingerprints_of(splits: Splits) -> list[Fingerprint]:
-    # Vectors have no mean and no deviation of their own.
-    return [(data.fingerprint(), getattr(data, "mean", None), getattr(data, "std", None)) for data in splits]
+    fingerprints: list[Fingerprint] = []
+    for data in splits:
+        normalization = kind_of(data).normalization(data) or (None, None)  # vectors have no mean and deviation
+        fingerprints.append((data.fingerprint(), *normalization))
+    return fingerprints
 
 # %% ../../nbs/lib/runs/splits.ipynb #275dd169
-def _thinned(data: Data, about: int) -> Data:
+def _thinned(data: RealData, about: int) -> RealData:
     step = max(1, len(data) // about)
     return data.subset(slice(0, None, step))
 
