@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/attribution.ipynb #09224fce
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -18,87 +18,133 @@ from cobra.experiments.reporting.ledger import yours_or_published
 from cobra.runs.ablations import MIXTURE
 from cobra.runs.rows import runs_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 FACTORS = ["target", "distance", "warm-up", "sampling", "start"]
-ANCHORS: dict[str, set[str]] = {"vanilla": set(), "cobra": {"target", "sampling", "start"}}
+ANCHORS: dict[str, set[str]] = {"vanilla": set(), "cobra": {"target", "sampling", "start"}}  # the factors that are on
 
 
-def switched(run: Run, on: set[str]) -> Run:
-    settings = {
+class Arm(NamedTuple):
+    anchor: str
+    switched: str  # the factor in which this arm differs from its anchor, if any
+    run: Run
+
+
+def with_factors(run: Run, on: set[str]) -> Run:
+    """`run` with the factors in `on` switched on, and the others off."""
+    overrides: dict[str, object] = {
         "distance": "l1" if "distance" in on else "squared",
         "warmup_epochs": 10 if "warm-up" in on else 0,
         "sampling": "group" if "sampling" in on else "class",
         "start": "balanced" if "start" in on else "random",
     }
-    matching = {"iterations": 100, "lr": 0.1} if run.profile.startswith("fast") else {}
-    overrides = settings | matching | run.overrides
-    return replace(run, variant="" if "target" in on else MIXTURE.name, ablation=MIXTURE, overrides=overrides)
+    if run.profile == "fast":
+        overrides.update(iterations=100, lr=0.1)
+    variant = "" if "target" in on else MIXTURE.name
+    return replace(run, variant=variant, ablation=MIXTURE, overrides=overrides | run.overrides)
 
 
-def arms_of(runs: list[Run]) -> list[tuple[str, str, Run]]:
-    """The anchor, the switched factor and the run of each arm."""
+def arms_of(runs: list[Run]) -> list[Arm]:
+    """The 14 arms of each of `runs`."""
     arms = []
     for run in runs:
-        run = replace(run, overrides={"eval_width": 32, "eval_steps": 300} if run.profile.startswith("fast") else {})
-        arms += [(name, "", replace(run, objective=name)) for name in ("random", "balanced")]
+        if run.profile == "fast":
+            run = replace(run, overrides={"eval_width": 32, "eval_steps": 300})
+        for baseline in ("random", "balanced"):
+            arms.append(Arm(baseline, "", replace(run, objective=baseline)))
         for anchor, on in ANCHORS.items():
-            arms += [(anchor, "", switched(run, on)), *((anchor, name, switched(run, on ^ {name})) for name in FACTORS)]
+            arms.append(Arm(anchor, "", with_factors(run, on)))
+            for factor in FACTORS:
+                arms.append(Arm(anchor, factor, with_factors(run, on.symmetric_difference([factor]))))
     return arms
 
 
-def named(results: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
-    """The user's runs, or else ours, each under the names of its arms. Two switches can lead to one run."""
-    rows, names = (
-        yours_or_published(results),
-        pd.DataFrame(arms_of(experiment.grid()), columns=["anchor", "switched", "arm"]),
-    )
-    names["arm"] = [str(replace(run, seed=0)) for run in names.arm]
-    rows = rows.drop(columns=["anchor", "switched"], errors="ignore")
-    rows = rows.assign(arm=[str(replace(run, seed=0)) for run in runs_of(rows)])
-    return names.drop_duplicates().merge(rows.drop_duplicates(["arm", "seed"]), on="arm")
+def _setting_of(run: Run) -> str:
+    """A text that is the same for all seeds of one arm."""
+    return str(replace(run, seed=0))
+
+
+def with_arm_names(results: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    """The user's runs, or else ours, with the columns `anchor` and `switched`. Two arms may share one run."""
+    names = [(arm.anchor, arm.switched, _setting_of(arm.run)) for arm in arms_of(experiment.grid())]
+    arms = pd.DataFrame(names, columns=["anchor", "switched", "setting"]).drop_duplicates()
+
+    rows = yours_or_published(results).drop(columns=["anchor", "switched"], errors="ignore")
+    rows = rows.assign(setting=[_setting_of(run) for run in runs_of(rows)])
+    return arms.merge(rows.drop_duplicates(["setting", "seed"]), on="setting")
 
 # %% ../../nbs/attribution.ipynb #9d4e9674
-BETTER = {"accuracy": "right", "eod": "left", "eod_mean": "left"}
+BETTER_SIDE = {"accuracy": "right", "eod": "left", "eod_mean": "left"}
+METRICS = list(BETTER_SIDE)
 LEGEND = {"vanilla": "added to vanilla", "cobra": "beside the rest of COBRA"}
 
 
+def _margin(differences: pd.Series) -> float:
+    _, high = intervals.interval(differences)
+    return high - differences.mean()
+
+
 def effects(done: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    same = ["dataset", "ipc", "anchor", "seed"]
-    pairs = done[done.switched != ""].merge(done[done.switched == ""], on=same, suffixes=("", "_0"))
-    sign = [-1 if factor in ANCHORS[anchor] else 1 for anchor, factor in zip(pairs.anchor, pairs.switched)]
-    changes = pairs.assign(**{name: (pairs[name] - pairs[f"{name}_0"]) * sign for name in BETTER})
-    by_switch = changes.groupby(["dataset", "ipc", "anchor", "switched"], sort=False)[list(BETTER)]
-    margins = by_switch.agg(lambda leads: intervals.interval(leads)[1] - leads.mean())
-    return by_switch.mean(), margins.replace(float("inf"), float("nan"))
+    """The mean effect of each factor at each anchor, and the half-width of its interval."""
+    anchors = done[done.switched == ""]
+    switches = done[done.switched != ""]
+    pairs = switches.merge(anchors, on=["dataset", "ipc", "anchor", "seed"], suffixes=("", "_of_anchor"))
+
+    # Where a factor is on at the anchor, the switch turns it off, so the difference changes its sign.
+    signs = [-1 if factor in ANCHORS[anchor] else 1 for anchor, factor in zip(pairs.anchor, pairs.switched)]
+    for metric in METRICS:
+        pairs[metric] = (pairs[metric] - pairs[f"{metric}_of_anchor"]) * signs
+
+    by_switch = pairs.groupby(["dataset", "ipc", "anchor", "switched"], sort=False)[METRICS]
+    margins = by_switch.agg(_margin).replace(float("inf"), float("nan"))  # too few seeds give no interval
+    return by_switch.mean(), margins
 
 
-def picture(results: pd.DataFrame, experiment: Experiment) -> Any:
-    effect, margin = effects(done := named(results, experiment))
-    if not len(settings := effect.index.droplevel(["anchor", "switched"]).unique()):
+def _draw_effects(ax: "Axes", effect: pd.Series, margin: pd.Series, dataset: str, ipc: int) -> None:
+    """One metric on one dataset. Each factor has a line, with a mark for each anchor."""
+    for anchor, offset in zip(ANCHORS, (-0.14, 0.14)):
+        places = [(dataset, ipc, anchor, factor) for factor in FACTORS]
+        ax.errorbar(
+            effect.reindex(places),
+            pd.RangeIndex(len(FACTORS)) + offset,
+            xerr=margin.reindex(places).fillna(0),
+            linestyle="",
+            label=LEGEND[anchor],
+            **pictures.STYLES[anchor],
+        )
+    ax.axvline(0, color="0.6", linewidth=1, zorder=0)
+
+
+def picture(results: pd.DataFrame, experiment: Experiment) -> "Figure | None":
+    done = with_arm_names(results, experiment)
+    effect, margin = effects(done)
+    settings = effect.index.droplevel(["anchor", "switched"]).unique()
+    if not len(settings):
         return None
-    figure, axes = pictures.panels(len(settings), 3, (11, 1 + 2.3 * len(settings)), sharey=True)
-    for row, (dataset, size) in zip(axes, settings):
-        for ax, metric in zip(row, BETTER):
-            for anchor, shift in zip(ANCHORS, (-0.14, 0.14)):
-                places = [(dataset, size, anchor, name) for name in FACTORS]
-                x, error, lines = (
-                    effect[metric].reindex(places),
-                    margin[metric].reindex(places),
-                    pd.RangeIndex(len(FACTORS)) + shift,
-                )
-                ax.errorbar(
-                    x, lines, xerr=error.fillna(0), linestyle="", label=LEGEND[anchor], **pictures.STYLES[anchor]
-                )
-            ax.axvline(0, color="0.6", linewidth=1, zorder=0)
-            ax.set(xlabel=f"change in {label(metric)} ({BETTER[metric]} is better)", ylim=(4.5, -0.5))
-        row[0].set(ylabel=f"{label(dataset)}, IPC {size}", yticks=range(5), yticklabels=FACTORS)
+
+    figure, axes = pictures.panels(len(settings), len(METRICS), (11, 1 + 2.3 * len(settings)), sharey=True)
+    for row, (dataset, ipc) in zip(axes, settings):
+        for ax, metric in zip(row, METRICS):
+            _draw_effects(ax, effect[metric], margin[metric], dataset, ipc)
+            ax.set(xlabel=f"change in {label(metric)} ({BETTER_SIDE[metric]} is better)", ylim=(4.5, -0.5))
+        row[0].set(ylabel=f"{label(dataset)}, IPC {ipc}", yticks=range(len(FACTORS)), yticklabels=FACTORS)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-    method = "DM, shortened" if experiment.profile.startswith("fast") else "DM"
+    method = "DM, shortened" if experiment.profile == "fast" else "DM"
     pictures.caption(figure, done, f"{method}. 95% intervals over {done.seed.nunique()} paired seeds")
     return figure
 
 # %% ../../nbs/attribution.ipynb #d9a76718
+def runs_of_arms(runs: list[Run], experiment: Experiment) -> list[Run]:
+    return [arm.run for arm in arms_of(runs)]
+
+
 def name_the_arms(experiment: Experiment) -> None:
-    experiment.results[["anchor", "switched"]] = [names for *names, _ in arms_of(experiment.grid())]
+    """Add the columns `anchor` and `switched` to the results, and to the user's CSV file."""
+    arms = arms_of(experiment.grid())
+    experiment.results["anchor"] = [arm.anchor for arm in arms]
+    experiment.results["switched"] = [arm.switched for arm in arms]
     if "publishing" not in experiment.given:
         experiment.files.runs(experiment.results)
 
@@ -108,7 +154,7 @@ attribution = PaperTable(
     "What makes distillation fair?",
     grid={"datasets": ["cmnist-fg", "cifar10s"], "objectives": ["cobra"]},
     ablations=[MIXTURE],
-    select=lambda runs, _: [run for *_, run in arms_of(runs)],
+    select=runs_of_arms,
     picture=picture,
     then=name_the_arms,
     takes=[

@@ -14,37 +14,53 @@ from cobra.experiments.reporting.pictures import panels
 
 
 def made_up_groups() -> list[np.ndarray]:
-    rng, centers = np.random.default_rng(0), [(-2.2, -0.6), (-1.4, 1.2), (-0.6, -1.6), (3.2, 1.0)]
-    return [rng.normal(center, 0.38, (size, 2)) for center, size in zip(centers, [420, 60, 60, 25])]
+    """Four clouds of points in the plane. The first is by far the largest, and the last lies far from the others."""
+    rng = np.random.default_rng(0)
+    centers = [(-2.2, -0.6), (-1.4, 1.2), (-0.6, -1.6), (3.2, 1.0)]
+    sizes = [420, 60, 60, 25]
+    return [rng.normal(center, 0.38, (size, 2)) for center, size in zip(centers, sizes)]
 
 
 def targets_of(groups: list[np.ndarray]) -> dict[str, np.ndarray]:
     means = np.stack([points.mean(0) for points in groups])
     return {
-        "Vanilla: the mean of all points": np.concatenate(groups).mean(0),
-        "Uniform: every group counts the same": means.mean(0),
-        "Barycenter: least total squared distance": barycenter(means).numpy(),
-        "least largest distance": barycenter(means, "minimax").numpy(),
+        "vanilla": np.concatenate(groups).mean(0),
+        "uniform": means.mean(0),
+        "barycenter": barycenter(means).numpy(),
+        "minimax": barycenter(means, "minimax").numpy(),
     }
 
 
 def farthest(groups: list[np.ndarray], target: np.ndarray) -> float:
+    """The distance from `target` to the mean of the group that lies farthest from it."""
     return max(float(np.linalg.norm(points.mean(0) - target)) for points in groups)
 
 # %% ../../nbs/figure1.ipynb #a362abfa
+_TITLES = {
+    "vanilla": "Vanilla: the mean of all points",
+    "uniform": "Uniform: every group counts the same",
+    "barycenter": "Barycenter: least total squared distance",
+}
+_COLORS = ["#E69F00", "#56B4E9", "#009E73", "#CC79A7"]
+_MARKERS = "os^D"
+
+
 def draw(experiment: Experiment) -> None:
-    *targets, (name, ring) = targets_of(groups := made_up_groups()).items()
+    groups = made_up_groups()
+    targets = targets_of(groups)
     figure, axes = panels(1, 3, (11, 3.5), sharex=True, sharey=True)
-    for ax, (title, target) in zip(axes[0], targets):
-        for points, color, marker in zip(groups, ["#E69F00", "#56B4E9", "#009E73", "#CC79A7"], "os^D"):
+    for ax, (name, title) in zip(axes[0], _TITLES.items()):
+        target = targets[name]
+        for points, color, marker in zip(groups, _COLORS, _MARKERS):
             ax.scatter(*points.T, s=8, color=color, marker=marker, alpha=0.6, linewidths=0)
             ax.plot(*zip(points.mean(0), target), color="0.4", linewidth=0.7, linestyle="--")
         ax.scatter(*target, s=130, color="black", marker="x", linewidths=2.5, zorder=3, label="target")
-        ax.set(
-            title=title, xlabel=f"farthest group: {farthest(groups, target):.2f}", xticks=[], yticks=[], aspect="equal"
-        )
-    ax.scatter(*ring, s=70, facecolors="none", edgecolors="black", label=name)
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+        distance = farthest(groups, target)
+        ax.set(title=title, xlabel=f"farthest group: {distance:.2f}", xticks=[], yticks=[], aspect="equal")
+
+    last = axes[0, -1]
+    last.scatter(*targets["minimax"], s=70, facecolors="none", edgecolors="black", label="least largest distance")
+    figure.legend(*last.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     experiment.save(figure)
 
 

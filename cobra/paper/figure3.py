@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/figure3.ipynb #9623d370
-from typing import Any
+# %% ../../nbs/figure3.ipynb #60fdc9dd
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,29 +19,40 @@ from cobra.experiments.reporting.ledger import yours_or_published
 from cobra.runs.ablations import TSNE
 from cobra.runs.rows import runs_of
 
-# %% ../../nbs/figure3.ipynb #60fdc9dd
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 COLORS = ["#CC6677", "#332288", "#DDCC77", "#117733", "#88CCEE", "#882255", "#44AA99", "#999933", "#AA4499", "#777777"]
+MARKERS = "os^vDPX<>*"
 
 
 def maps(results: pd.DataFrame) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The user's runs, or else ours, each with its points: x, y, class and group."""
+    """The user's runs, or else ours, and the points of each. A point is its x, y, class and group."""
     rows = yours_or_published(results)
-    points = rows.points if "points" in rows else map(published_points, runs_of(rows))
-    return rows, [np.array(one) for one in points]
+    if "points" in rows:
+        return rows, [np.array(points) for points in rows.points]
+    return rows, [np.array(published_points(run)) for run in runs_of(rows)]
 
 
-def picture(results: pd.DataFrame, experiment: Experiment) -> Any:
-    rows, points = maps(results)
-    if not points:
+def _draw_map(ax: "Axes", x: np.ndarray, y: np.ndarray, marked_by: np.ndarray, name: str) -> None:
+    for number, (color, marker) in enumerate(zip(COLORS, MARKERS)):
+        chosen = marked_by == number
+        ax.scatter(x[chosen], y[chosen], s=9, c=color, marker=marker, lw=0, label=number)
+    ax.set(xticks=[], yticks=[], ylabel=f"by {name}")
+
+
+def picture(results: pd.DataFrame, experiment: Experiment) -> "Figure | None":
+    rows, all_points = maps(results)
+    if not all_points:
         return None
     figure, axes = pictures.panels(2, len(rows), (1 + 3.4 * len(rows), 7), dpi=70)
-    for column, run, (x, y, *indices) in zip(axes.T, rows.itertuples(), map(np.transpose, points)):
-        for ax, name, index in zip(column, ["class", "group"], indices):
-            for value, (color, marker) in enumerate(zip(COLORS, "os^vDPX<>*")):
-                ax.scatter(x[index == value], y[index == value], s=9, c=color, marker=marker, lw=0, label=value)
-            ax.set(xticks=[], yticks=[], ylabel=f"by {name}")
-        column[0].set_title(f"{label(run.backbone, '+', run.objective)}\n{label(run.dataset)}, IPC {run.ipc}")
-        column[1].set_xlabel(f"accuracy {run.accuracy:.1f}%, EOD {run.eod:.1f}")
+    for (top, bottom), row, points in zip(axes.T, rows.itertuples(), all_points):
+        x, y, classes, groups = points.T
+        _draw_map(top, x, y, classes, "class")
+        _draw_map(bottom, x, y, groups, "group")
+        top.set_title(f"{label(row.backbone, '+', row.objective)}\n{label(row.dataset)}, IPC {row.ipc}")
+        bottom.set_xlabel(f"accuracy {row.accuracy:.1f}%, EOD {row.eod:.1f}")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False, markerscale=2.5)
     pictures.caption(figure, rows, "Seed 0")
     return figure

@@ -6,29 +6,38 @@
 __all__ = []
 
 # %% ../../nbs/figure4.ipynb #9eb31f17
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from cobra.experiments import Experiment, PaperTable, Run
 from cobra.experiments.reporting.ledger import yours_or_published
-from cobra.runs.run import FACES
+from cobra.runs.sweeps import FACES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def shown(runs: list[Run], experiment: Experiment) -> list[Run]:
-    return [run for run in runs if "backbones" in experiment.given or run.backbone == "dm" or run.dataset in FACES]
+    """The paper shows DC only on the faces. A user who names the backbones gets them on every dataset."""
+    if "backbones" in experiment.given:
+        return runs
+    return [run for run in runs if run.record.backbone == "dm" or run.dataset in FACES]
 
 
-def picture(results: pd.DataFrame, experiment: Experiment) -> Any:
+def picture(results: pd.DataFrame, experiment: Experiment) -> "Figure | None":
+    """Draw every set but the faces, with a column for each objective."""
     rows = yours_or_published(results[~results.dataset.isin(FACES)])
-    if figure := experiment.images(rows, len(experiment.axes["objectives"])):
-        figure.set_dpi(50)  # on the screen; the files are finer
+    figure = experiment.images(rows, columns=len(experiment.axes["objectives"]))
+    if figure is not None:
+        figure.set_dpi(50)  # this is for the screen, and the files are finer
     return figure
 
 
 def faces(experiment: Experiment) -> None:
     rows = experiment.results[experiment.results.dataset.isin(FACES)]
-    experiment.save_faces(experiment.images(rows, len(experiment.axes["objectives"])))
+    figure = experiment.images(rows, columns=len(experiment.axes["objectives"]))
+    experiment.save_faces(figure)
 
 
 figure4 = PaperTable(

@@ -12,11 +12,18 @@ from cobra.paper import claims
 
 
 def write(experiment: Experiment) -> None:
-    ours = published().query("profile == @experiment.profile and overrides == '' and eval_profile == ''")
     yours = verdicts.runs_in(experiment.folder).query("status == 'done'")
-    source = {labels.YOURS: yours} if len(yours) else {labels.OURS: ours}
-    experiment.summary = experiment.news = verdicts.verdict_table("The paper's claims", claims(), source)
-    experiment.files.write(".md", experiment.summary.markdown().encode())
+    if len(yours):
+        source = {labels.YOURS: yours}
+    else:
+        # Our runs with overrides, or with another profile's evaluation, are no cells of the paper's tables.
+        ours = published().query("profile == @experiment.profile and overrides == '' and eval_profile == ''")
+        source = {labels.OURS: ours}
+
+    table = verdicts.verdict_table("The paper's claims", claims(), source)
+    experiment.summary = table
+    experiment.news = table
+    experiment.files.write(".md", table.markdown().encode())
 
 
 scoreboard = PaperTable("scoreboard", "The paper's claims against the runs", then=write, takes=["profile", "out_dir"])

@@ -6,24 +6,41 @@
 __all__ = []
 
 # %% ../../nbs/table1.ipynb #97427aac
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting.ledger import yours_or_published
-from cobra.runs.run import FACES
+from cobra.runs.sweeps import FACES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PREFERRED_SETTING = {"dataset": "cmnist-fg", "backbone": "dm", "ipc": 10}
 
 
-def images(experiment: Experiment) -> Any:
+def _one_setting(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the preferred setting. Where they lack one of its values, their first value serves."""
+    for column, value in _PREFERRED_SETTING.items():
+        values = rows[column].dropna().tolist()
+        if values and value not in values:
+            value = values[0]
+        rows = rows[rows[column].isin([value])]
+    return rows
+
+
+def images(experiment: Experiment) -> "Figure | None":
+    """Draw the sets of vanilla and COBRA, with COBRA's starting images between them."""
     results = experiment.results
+    # The baseline "balanced" is the set that COBRA starts from.
     starts = results[results.objective == "cobra"].assign(objective="balanced", status="not run")
-    drawn = yours_or_published(pd.concat([results, starts])).query("seed == 0")
-    drawn = pd.concat(drawn[drawn.objective == name] for name in ("vanilla", "balanced", "cobra"))
-    drawn = drawn[~drawn.dataset.isin(FACES)]
-    for column, liked in {"dataset": "cmnist-fg", "backbone": "dm", "ipc": 10}.items():
-        drawn = drawn[drawn[column].isin([liked] if liked in set(drawn[column]) else drawn[column][:1])]
-    if figure := experiment.images(drawn, columns=3):
+    rows = yours_or_published(pd.concat([results, starts]))
+    rows = rows[(rows.seed == 0) & ~rows.dataset.isin(FACES)]
+    rows = pd.concat(rows[rows.objective == name] for name in ("vanilla", "balanced", "cobra"))
+
+    figure = experiment.images(_one_setting(rows), columns=3)
+    if figure is not None:
         experiment.files.picture(figure, "_images.png")
     return figure
 

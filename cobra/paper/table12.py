@@ -7,12 +7,12 @@ __all__ = []
 
 # %% ../../nbs/table12.ipynb #ff3a3a46
 from cobra.experiments import PaperTable
-from cobra.paper.table2 import GAPS, SKEWS, table2
+from cobra.paper.table2 import GAPS, ROWS, SKEWS, table2
 
 table12 = PaperTable(
     "table12",
     "Accuracy over skew and gap",
     grid={**table2.grid, "variants": SKEWS + GAPS[1:]},
-    table=table2.table | {"metrics": ["accuracy"]},
+    table={"rows": ROWS, "metrics": ["accuracy"]},
     picture="across",
 )

@@ -7,12 +7,12 @@ __all__ = []
 
 # %% ../../nbs/table13.ipynb #c9c7fb7d
 from cobra.experiments import PaperTable
-from cobra.paper.table2 import GAPS, SKEWS, table2
+from cobra.paper.table2 import GAPS, ROWS, SKEWS, table2
 
 table13 = PaperTable(
     "table13",
     "EOD over skew and gap",
     grid={**table2.grid, "variants": SKEWS + GAPS[1:]},
-    table=table2.table | {"metrics": ["eod"]},
+    table={"rows": ROWS, "metrics": ["eod"]},
     picture="across",
 )

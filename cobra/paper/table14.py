@@ -6,8 +6,23 @@
 __all__ = []
 
 # %% ../../nbs/table14.ipynb #112bed84
-from cobra.experiments import PaperTable
+from cobra.experiments import Experiment, PaperTable, Run
 from cobra.runs.ablations import COST, GROUPS
+
+METRICS = ["time_ms", "slowdown", "memory_mb", "memory_ratio"]
+
+
+def vanilla_once(runs: list[Run], experiment: Experiment) -> list[Run]:
+    """Vanilla ignores the groups, so it is timed once. The other objectives are timed with each number of groups."""
+    selected = []
+    for run in runs:
+        if run.objective == "vanilla":
+            if not run.variant:
+                selected.append(run)
+        elif run.variant:
+            selected.append(run)
+    return selected
+
 
 table14 = PaperTable(
     "table14",
@@ -20,11 +35,11 @@ table14 = PaperTable(
     },
     ablations=[GROUPS],
     measure=COST,
-    select=lambda runs, _: [run for run in runs if (run.objective == "vanilla") != bool(run.variant)],
+    select=vanilla_once,
     table={
         "rows": ["dataset", "backbone", "objective", "variant"],
         "columns": ["metric"],
-        "metrics": ["time_ms", "slowdown", "memory_mb", "memory_ratio"],
+        "metrics": METRICS,
     },
     picture="across",
     plotted=["slowdown", "memory_ratio"],

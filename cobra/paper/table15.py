@@ -7,14 +7,15 @@ __all__ = []
 
 # %% ../../nbs/table15.ipynb #cdf3cbae
 from cobra.experiments import PaperTable
-from cobra.paper.table14 import table14
+from cobra.paper.table14 import METRICS, table14
+from cobra.runs.ablations import COST
 
 table15 = PaperTable(
     "table15",
     "Time and memory by dataset",
     grid={"datasets": ["cifar10s", "bffhq", "cfmnist-bg", "cmnist-bg"], "backbones": ["dc", "dm"], "runs": 1},
-    measure=table14.measure,
-    table=table14.table | {"rows": ["dataset", "backbone", "objective"]},
+    measure=COST,
+    table={"rows": ["dataset", "backbone", "objective"], "columns": ["metric"], "metrics": METRICS},
     picture="dots",
     plotted=table14.plotted,
 )

@@ -5,11 +5,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table16.ipynb #a1f1b2b4
-from cobra.experiments import PaperTable
+# %% ../../nbs/table16.ipynb #dc8a5c23
+from cobra.experiments import Experiment, PaperTable, Run
 from cobra.runs.ablations import NOISE
 
-# %% ../../nbs/table16.ipynb #dc8a5c23
+
+def vanilla_once(runs: list[Run], experiment: Experiment) -> list[Run]:
+    """Vanilla never sees a group label, so it needs no run with changed labels."""
+    return [run for run in runs if run.objective != "vanilla" or not run.variant]
+
+
 table16 = PaperTable(
     "table16",
     "Noisy group labels",
@@ -18,7 +23,7 @@ table16 = PaperTable(
         "variants": ["", *(f"noise={share}" for share in (0.1, 0.15, 0.2, 0.5))],
     },
     ablations=[NOISE],
-    select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
+    select=vanilla_once,
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",
 )

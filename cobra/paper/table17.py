@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table17.ipynb #6c27a0c1
+# %% ../../nbs/table17.ipynb #73b7e546
 from cobra.experiments import PaperTable
+from cobra.paper.table16 import vanilla_once
 from cobra.runs.ablations import KNOWN
 
-# %% ../../nbs/table17.ipynb #73b7e546
 table17 = PaperTable(
     "table17",
     "Partly known group labels",
@@ -18,7 +18,7 @@ table17 = PaperTable(
         "variants": ["", *(f"known={share}" for share in (0.75, 0.5, 0.25, 0.1, 0.05))],
     },
     ablations=[KNOWN],
-    select=lambda runs, _: [run for run in runs if run.objective != "vanilla" or not run.variant],
+    select=vanilla_once,
     table={"rows": ["dataset"], "columns": ["objective", "variant"]},
     picture="across",
 )

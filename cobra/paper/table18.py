@@ -6,8 +6,14 @@
 __all__ = []
 
 # %% ../../nbs/table18.ipynb #4094733c
-from cobra.experiments import PaperTable
+from cobra.experiments import Experiment, PaperTable, Run
 from cobra.runs.ablations import DF, MF, RF
+
+
+def remedies_for_vanilla(runs: list[Run], experiment: Experiment) -> list[Run]:
+    """Only vanilla gets the remedies. The other objectives run as they are."""
+    return [run for run in runs if run.objective == "vanilla" or not run.variant]
+
 
 table18 = PaperTable(
     "table18",
@@ -18,7 +24,7 @@ table18 = PaperTable(
         "variants": ["", "intervention=rf", "intervention=df", "intervention=mf"],
     },
     ablations=[RF, DF, MF],
-    select=lambda runs, _: [run for run in runs if run.objective == "vanilla" or not run.variant],
+    select=remedies_for_vanilla,
     table={"rows": ["dataset", "backbone"], "columns": ["objective", "variant"]},
     picture="across",
 )

@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table19.ipynb #17441468
+# %% ../../nbs/table19.ipynb #b8a28c90
 from cobra.experiments import PaperTable
 from cobra.runs.ablations import SHIFT
 
-# %% ../../nbs/table19.ipynb #b8a28c90
 table19 = PaperTable(
     "table19",
     "Semantic gap",

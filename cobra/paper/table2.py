@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table2.ipynb #5ca0289e
+# %% ../../nbs/table2.ipynb #13364b49
 from cobra.experiments import PaperTable
 from cobra.runs.ablations import GAP, SKEW
 
-# %% ../../nbs/table2.ipynb #13364b49
-SKEWS, GAPS = [f"skew={skew}" for skew in (0.6, 0.65, 0.7, 0.75, 0.8, 0.85)], [f"gap={gap}" for gap in range(5)]
+SKEWS = [f"skew={skew}" for skew in (0.6, 0.65, 0.7, 0.75, 0.8, 0.85)]
+GAPS = [f"gap={gap}" for gap in range(5)]
+ROWS = ["dataset", "ipc", "variant", "backbone"]
 
 
 table2 = PaperTable(
@@ -24,6 +25,6 @@ table2 = PaperTable(
         "variants": SKEWS + GAPS,
     },
     ablations=[SKEW, GAP],
-    table={"rows": ["dataset", "ipc", "variant", "backbone"]},
+    table={"rows": ROWS},
     picture="across",
 )

@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/table4.ipynb #cd9a2327
+# %% ../../nbs/table4.ipynb #23e12eeb
 from cobra.experiments import PaperTable
 from cobra.runs.ablations import DISCREPANCY
 
-# %% ../../nbs/table4.ipynb #23e12eeb
 table4 = PaperTable(
     "table4",
     "Other barycenters",

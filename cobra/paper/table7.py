@@ -6,67 +6,91 @@
 __all__ = []
 
 # %% ../../nbs/table7.ipynb #36e49aff
-from typing import Any
-
 import pandas as pd
 
 from cobra import GroupedImages, load
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import cells, labels, ledger, plots, tables
 from cobra.paper import paper_numbers
-from cobra.runs.run import FACES
+from cobra.runs.sweeps import FACES
 from cobra.support.deadline import seconds_of
 from cobra.support.files import project_path
 
+Row = dict[str, object]
 
-def statistics(name: str, train: GroupedImages, test: GroupedImages, sizes: list[int]) -> list[dict[str, Any]]:
+
+def statistics(name: str, train: GroupedImages, test: GroupedImages, ipcs: list[int]) -> list[Row]:
     counts = train.counts()
-    skews, (classes, groups) = counts.max(axis=1) / counts.sum(axis=1), counts.shape
-    rows = [{"classes": classes, "groups": groups, "train_images": len(train), "test_images": len(test)}]
+    classes, groups = counts.shape
+    skews = counts.max(axis=1) / counts.sum(axis=1)
+
+    whole: Row = {"classes": classes, "groups": groups, "train_images": len(train), "test_images": len(test)}
+    rows = [whole]
     if name in FACES:
-        rows += [{"variant": f"class={index}", "skew": skew} for index, skew in enumerate(skews)]
+        for index, skew in enumerate(skews):
+            rows.append({"variant": f"class={index}", "skew": skew})
     else:
-        rows[0]["skew"] = skews.mean()
-    rows += [{"ipc": size, "condensation_ratio": 100 * size * classes / len(train)} for size in sizes]
+        whole["skew"] = skews.mean()
+    for ipc in ipcs:
+        rows.append({"ipc": ipc, "condensation_ratio": 100 * ipc * classes / len(train)})
     return [row | {"note": train.note} for row in rows]
 
 # %% ../../nbs/table7.ipynb #599c3b20
-def _rows(name: str, experiment: Experiment) -> list[dict[str, Any]]:
-    given, sizes = experiment.given, experiment.axes["ipc"]
-    absent: list[dict[str, Any]] = [{"ipc": size} for size in [None, *sizes]]
-    absent[:0] = [{"variant": f"class={index}"} for index in range({"utkface": 3, "bffhq": 2}.get(name, 0))]
-    if not seconds_of(given.get("budget")):
-        return [row | {"status": "not run"} for row in absent]
+_FACE_CLASSES = {"utkface": 3, "bffhq": 2}
+_EMPTY_TEXTS = dict.fromkeys(["backbone", "objective", "variant", "note"], "")
+_METRICS = ["classes", "groups", "train_images", "test_images", "skew", "condensation_ratio"]
+
+
+def _rows_without_numbers(name: str, ipcs: list[int], status: str) -> list[Row]:
+    rows: list[Row] = [{"variant": f"class={index}"} for index in range(_FACE_CLASSES.get(name, 0))]
+    rows += [{"ipc": ipc} for ipc in [None, *ipcs]]
+    return [row | {"status": status} for row in rows]
+
+
+def _rows_of(name: str, experiment: Experiment) -> list[Row]:
+    given = experiment.given
+    ipcs = experiment.axes["ipc"]
+    if seconds_of(given.get("budget")) == 0:
+        return _rows_without_numbers(name, ipcs, "not run")
+
+    root = project_path(given["data_root"]) if given.get("data_root") else None
     try:
-        return statistics(name, *load(name, given.get("data_root") and project_path(given["data_root"])), sizes)
+        train, test = load(name, root)
     except FileNotFoundError as error:
-        if "datasets" in given:
+        if "datasets" in given:  # a dataset that the user named must be there
             raise
         print(f"Skipping {name}. {error}")
-        return [row | {"status": "no data"} for row in absent]
+        return _rows_without_numbers(name, ipcs, "no data")
+    return statistics(name, train, test, ipcs)
+
+
+def _published_counts() -> pd.DataFrame:
+    types = {"ipc": "Int64"} | dict.fromkeys(_EMPTY_TEXTS, str)
+    return pd.read_csv(ledger.PUBLISHED / "datasets.csv", dtype=types).fillna(_EMPTY_TEXTS)
 
 
 def count(experiment: Experiment) -> None:
-    blank = dict.fromkeys(["backbone", "objective", "variant", "note"], "")
-    rows = [
-        {"dataset": name, "status": "done"} | blank | row
-        for name in experiment.axes["datasets"]
-        for row in _rows(name, experiment)
-    ]
+    """Count the datasets, and write the table and its picture."""
+    rows = []
+    for name in experiment.axes["datasets"]:
+        for row in _rows_of(name, experiment):
+            rows.append({"dataset": name, "status": "done", **_EMPTY_TEXTS, **row})
     results = pd.DataFrame(rows).astype({"ipc": "Int64"})
-    ours = pd.read_csv(ledger.PUBLISHED / "datasets.csv", dtype={"ipc": "Int64"} | dict.fromkeys(blank, str)).fillna(
-        blank
-    )
-    metrics = ["classes", "groups", "train_images", "test_images", "skew", "condensation_ratio"]
-    counts = cells.compare(results, paper_numbers(7), metrics, ours).dropna(
-        subset=["value", "published", "paper"], how="all"
-    )
-    note = ". ".join(
-        ["All but the paper's are counted from the files", *labels.dataset_notes(pd.concat([results, ours]))]
-    )
+    ours = _published_counts()
+
+    counts = cells.compare(results, paper_numbers(7), _METRICS, ours)
+    counts = counts.dropna(subset=["value", "published", "paper"], how="all")
+    sentences = ["All numbers but the paper's are counted from the files"]
+    sentences += labels.dataset_notes(pd.concat([results, ours]))
     table = tables.tabled(
-        "Table 7: Dataset statistics", counts, ["metric", "variant", "ipc"], ["dataset"], f"{note}.", seeds=False
+        "Table 7: Dataset statistics",
+        counts,
+        rows=["metric", "variant", "ipc"],
+        columns=["dataset"],
+        note=". ".join(sentences) + ".",
+        seeds=False,
     )
+
     experiment.write(table, ours if "publishing" in experiment.given else results)
     experiment.save(plots.dots(counts[counts.metric == "skew"]))
     experiment.cells = counts
