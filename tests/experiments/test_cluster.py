@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 from filelock import FileLock, Timeout
+from submitit.core.utils import FailedJobError
 
+from cobra.runs import slurm
 from cobra.runs.cluster import parse_cluster, sbatch_options
 from cobra.runs.store import Store
 from cobra.support import deadline, locks
@@ -105,3 +107,44 @@ def test_a_filelock_without_leases_serves_wherever_there_are_locks(tmp_path, mon
     monkeypatch.setattr("fcntl.flock", refuse)
     with pytest.raises(ImportError, match="has no locks.*filelock>=3.30"):
         Store(tmp_path).remember("b", dict)
+
+
+class LimitedQueue:
+    """Stands in for SLURM and submitit, and refuses any array that would put more than `limit` tasks in the queue."""
+
+    def __init__(self, limit):
+        self.limit = limit
+        self.tasks = {}
+        self.sent = []
+
+    def map_array(self, task, orders, keys, *_):
+        if len(self.tasks) + len(keys) > self.limit:
+            raise FailedJobError("AssocMaxSubmitJobLimit")
+        self.sent += keys
+        self.tasks.update(dict.fromkeys(keys, "None"))
+        return [SimpleNamespace(job_id=key) for key in keys]
+
+
+def sender_of_five(queue, folder, monkeypatch):
+    monkeypatch.setattr(slurm, "_executor", lambda *_: queue)
+    monkeypatch.setattr(slurm, "_queue", lambda _: queue.tasks)
+    monkeypatch.setattr(slurm, "_largest_array", lambda: 4)
+    jobs = [SimpleNamespace(key=f"results/{index}") for index in range(5)]
+    return slurm._Sender(jobs, Store(folder), parse_cluster("slurm"))
+
+
+def test_a_full_queue_gets_the_other_jobs_as_it_empties(tmp_path, monkeypatch):
+    queue = LimitedQueue(3)
+    sender = sender_of_five(queue, tmp_path, monkeypatch)
+    assert sender.busy()
+    assert len(queue.sent) == 3
+    queue.tasks.clear()
+    assert sender.busy()
+    assert queue.sent == [f"results/{index}" for index in range(5)]
+    queue.tasks.clear()
+    assert not sender.busy()
+
+
+def test_a_queue_that_takes_no_job_at_all_is_an_error(tmp_path, monkeypatch):
+    with pytest.raises(RuntimeError, match="SLURM refused.*AssocMaxSubmitJobLimit"):
+        sender_of_five(LimitedQueue(0), tmp_path, monkeypatch).busy()
