@@ -48,7 +48,7 @@ def load_benchmark(
 ) -> tuple[Splits, list[Fingerprint]]:
     """The splits, from an ablation's `loader` if there is one, and the fingerprints of the unchanged benchmark."""
     read = partial(load, root=root, draw=draw)
-    splits = read(dataset)
+    splits: Splits = read(dataset)
     if is_smoke:
         splits = _for_smoke(splits)
     fingerprints = fingerprints_of(splits)
