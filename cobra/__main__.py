@@ -216,8 +216,8 @@ def _compare(source: Path, test: Path | None = None, out_dir: str = "comparison"
 
 def _run_table(name: str, options: Options) -> int:
     experiment = tables()[name].run(options)
-    if experiment.news:
-        print(experiment.news)
+    if experiment.user_rows:
+        print(experiment.user_rows)
     experiment.finish()  # This raises if a run failed.
     if seconds_of(options.get("budget")) == 0:
         return DONE  # The user asked only for what is known already.

@@ -11,7 +11,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -120,7 +120,7 @@ class Experiment:
         self.results = pd.DataFrame({"status": []})
         self.cells = pd.DataFrame()  # A table that averages its own cells leaves them here.
         self.summary: Table | None = None
-        self.news: Table | None = None  # This is the part of the table that the user has run.
+        self.user_rows: Table | None = None  # This is the part of the table that the user has run.
         self.figure: Figure | None = None
 
     @property
@@ -157,7 +157,7 @@ class Experiment:
         self.files.runs(results)
         self.files.table(table)
         self.summary = table
-        self.news = table if (results.status == "done").any() else None
+        self.user_rows = table if (results.status == "done").any() else None
         return table
 
     def images(self, results: pd.DataFrame, columns: int = 2) -> "Figure | None":
@@ -185,8 +185,8 @@ class Experiment:
 
     def finish(self) -> None:
         """Show the user's runs in the terminal, list the files that were written, and raise if a run failed."""
-        if self.news:
-            tell_terminal(self.news)
+        if self.user_rows:
+            tell_terminal(self.user_rows)
         say("\n  ".join(["Wrote", *(str(_short_path(path)) for path in self.written)]))
         failed = self.results[self.results.status == "failed"]
         if len(failed):
@@ -197,7 +197,7 @@ class Experiment:
     def _set_of(self, run: Run, status: str) -> Distilled | None:
         if status == "published":
             return published_images(run)
-        return distilled_set(run, **self.place)
+        return cast(Distilled, distilled_set(run, **self.place))  # The tables distil only images.
 
     def _seconds_left(self) -> float:
         return max(0, self.deadline - time.monotonic())
@@ -227,7 +227,7 @@ class Experiment:
         self.summary = report.table
         self.figure = report.figure
         done = results[results.status == "done"]
-        self.news = table(done) if table and len(done) else None
+        self.user_rows = table(done) if table and len(done) else None
         return results
 
     def _preview_under_fast(self, table: MakeTable | None, picture: MakePicture | None) -> None:

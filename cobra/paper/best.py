@@ -15,7 +15,7 @@ import pandas as pd
 from cobra.experiments import Experiment, PaperTable, Run
 from cobra.experiments.reporting import formats, intervals, labels, ledger, pictures, tables
 from cobra.experiments.reporting.labels import label
-from cobra.paper import paper_numbers
+from cobra.experiments.reporting.paper import paper_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

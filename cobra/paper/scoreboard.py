@@ -8,7 +8,7 @@ __all__ = []
 # %% ../../nbs/scoreboard.ipynb #ed07d2b7
 from cobra.experiments import Experiment, PaperTable, published
 from cobra.experiments.reporting import labels, verdicts
-from cobra.paper import claims
+from cobra.experiments.reporting.claims import CLAIMS
 
 
 def write(experiment: Experiment) -> None:
@@ -20,9 +20,9 @@ def write(experiment: Experiment) -> None:
         ours = published().query("profile == @experiment.profile and overrides == '' and eval_profile == ''")
         source = {labels.OURS: ours}
 
-    table = verdicts.verdict_table("The paper's claims", claims(), source)
+    table = verdicts.verdict_table("The paper's claims", CLAIMS, source)
     experiment.summary = table
-    experiment.news = table
+    experiment.user_rows = table
     experiment.files.write(".md", table.markdown().encode())
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cobra import GroupedImages, load
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import cells, labels, ledger, plots, tables
-from cobra.paper import paper_numbers
+from cobra.experiments.reporting.paper import paper_numbers
 from cobra.runs.sweeps import FACES
 from cobra.support.deadline import seconds_of
 from cobra.support.files import project_path
