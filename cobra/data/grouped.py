@@ -571,10 +571,3 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         if self.inferred.any():
             text += f" (inferred for {int(self.inferred.sum()):,} images)"
         return f"<{text}>"
-
-# %% ../../nbs/lib/data/grouped.ipynb #7524d0c5
-def pixels_of(data: object) -> Any:
-    """The images of a dataset or a distilled set, without reading any from disk. It is None for vectors."""
-    if isinstance(data, GroupedImages):
-        return data.pixels
-    return getattr(data, "images", None)

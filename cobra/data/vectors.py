@@ -260,10 +260,6 @@ class GroupedVectors(Grouped):
         options.setdefault("name", file.stem)
         return cls.from_frame(frame, label, group, **options)
 
-    @property
-    def _label(self) -> LabelColumn:
-        return self.label_column
-
     def subset(self, indices: Indices) -> Self:
         """Take some of the rows.
 

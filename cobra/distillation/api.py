@@ -26,8 +26,7 @@ from cobra.kinds.encoders import EncoderChoice
 from cobra.method.objectives import BASELINES, OBJECTIVES, Objective, vanilla
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
-from cobra.settings.profiles import make_recipe
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import one_of, whole_number
 
 # %% ../../nbs/lib/distillation/api.ipynb #23d0f060

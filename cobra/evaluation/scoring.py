@@ -19,8 +19,7 @@ from cobra.data.grouped import GroupedImages
 from cobra.evaluation.predictions import report_on
 from cobra.evaluation.report import Report
 from cobra.sets.distilled import Distilled
-from cobra.settings.profiles import make_recipe, real_data_recipe
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import Recipe, make_recipe, real_data_recipe
 from cobra.support.checks import one_of
 from cobra.support.progress import progress
 from cobra.support.snapshots import Snapshot
@@ -122,9 +121,3 @@ def score(model: nn.Module, runtime: Runtime, train: Distilled | GroupedImages, 
     predicted = logits.argmax(1).numpy()
     probabilities = logits.double().softmax(1).numpy()
     return report_on(train, test, predicted, probabilities, model, _name_of(runtime.network, model))
-
-# %% ../../nbs/lib/evaluation/scoring.ipynb #4f0933b6
-def probed(train, test, recipe, network, seed, encoder, device):  # type: ignore[no-untyped-def]
-    from cobra.kinds.catalog import kind_of
-
-    return kind_of(train, encoder, recipe).evaluate(train, test, recipe, network, seed, device).report

@@ -22,8 +22,7 @@ from cobra.compute.runtime import Device, Runtime
 from cobra.compute.sampling import RealItems
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.evaluation.report import Report
-from cobra.settings.profiles import real_data_recipe
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import Recipe, real_data_recipe
 from cobra.support.snapshots import Snapshot
 
 Data = TypeVar("Data", bound=RealData)  # the kind's real data

@@ -15,7 +15,8 @@ from cobra.kinds.photos import Photos
 from cobra.kinds.pixels import Pixels
 from cobra.kinds.vectors import Vectors
 from cobra.sets.rows import DistilledVectors
-from cobra.settings.recipes import VECTORS, Recipe
+from cobra.settings.profiles import VECTORS
+from cobra.settings.recipes import Recipe
 
 AnyKind = Kind[Any, Any, Any]
 _VECTOR_BENCHMARKS = ("adult",)

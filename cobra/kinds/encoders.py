@@ -17,10 +17,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from cobra.data.grouped import pixels_of
 from cobra.data.labels import warn
 from cobra.data.readers.on_demand import Pixels
-from cobra.settings.recipes import VECTORS
+from cobra.settings.profiles import VECTORS
 from cobra.support.digests import digest_of
 
 EncoderChoice = str | Path | nn.Module
@@ -140,11 +139,6 @@ def encoder_name(choice: object) -> str:
     if choice != VECTORS and folder.is_dir():
         return str(folder.resolve())
     return str(choice)
-
-
-def side_of(data: object) -> int:
-    """The shorter side of the images, and 0 for vectors."""
-    return 0 if pixels_of(data) is None else min(pixels_of(data).shape[2:])
 
 
 def folder_stamp(name: str) -> str | None:

@@ -15,13 +15,13 @@ from torch.utils.checkpoint import checkpoint
 
 from cobra.compute.runtime import Runtime, send
 from cobra.compute.sampling import Normalization
-from cobra.data.grouped import GroupedImages, pixels_of
+from cobra.data.grouped import GroupedImages
 from cobra.kinds.base import Evaluator, Sizes
 from cobra.kinds.embeddings import embedded
 from cobra.kinds.encoders import Encoder, EncoderChoice, encoder_name, load_encoder
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
-from cobra.kinds.images import ImageKind
+from cobra.kinds.images import ImageKind, pixels_of
 from cobra.kinds.probing import ProbeInputs
 from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
@@ -30,7 +30,7 @@ from cobra.settings.recipes import Recipe
 class RealPhotos(Embedded):
     def __init__(self, data: GroupedImages, runtime: Runtime, see_groups: bool, encoder: Encoder) -> None:
         super().__init__(data, runtime.device, see_groups)
-        self.photos = pixels_of(data)
+        self.photos = data.pixels
         self.encoder = encoder
         self.runtime = runtime
         self.normalize = Normalization(data.mean, data.std, self.device)
@@ -85,7 +85,7 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
         images = pixels_of(train)
         if isinstance(train, Distilled):
             images = (255 * train.pictures()).round().to(torch.uint8)
-        return ProbeInputs(partial(_embeddings, self.encoder(train), runtime), images, pixels_of(test))
+        return ProbeInputs(partial(_embeddings, self.encoder(train), runtime), images, test.pixels)
 
     def model_name(self, classifier: Evaluator) -> str:
         return f"{super().model_name(classifier)} on {self.encoder_name}"

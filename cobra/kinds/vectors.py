@@ -23,7 +23,8 @@ from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
 from cobra.kinds.probing import ProbeInputs
 from cobra.sets.rows import DistilledVectors
-from cobra.settings.recipes import VECTORS, Recipe
+from cobra.settings.profiles import VECTORS
+from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/vectors.ipynb #3b381a21
 class RealRows(Embedded):
@@ -111,7 +112,7 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
     ) -> DistilledVectors:
         is_table = isinstance(train.x, pd.DataFrame)
         return DistilledVectors(
-            items, schema=real.schema, label=train._label, is_table=is_table, **set_fields(train, recipe, seed)
+            items, schema=real.schema, label=train.label_column, is_table=is_table, **set_fields(train, recipe, seed)
         )
 
     def probe_inputs(

@@ -23,8 +23,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from cobra.data.benchmarks import cifar, colored, faces
-from cobra.settings.profiles import make_recipe
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import whole_number
 from cobra.support.files import atomic
 

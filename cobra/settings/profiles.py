@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 from cobra.method.objectives import BASELINES, GROUP_BLIND
-from cobra.settings.recipes import NEEDS_ENCODER, VECTORS, Recipe
 from cobra.support.checks import one_of, whole_number
 
 _Settings = dict[str, Any]
+VECTORS = "identity"  # the encoder of rows and embeddings
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a77aaa4d
 # The outer steps and the inner epochs, from each IPC on.
@@ -107,7 +107,7 @@ def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
     return _short_run(objective) | matching | loop | evaluation | {"eval_noise": 0.3, "eval_label_smoothing": 0.5}
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a03ee0fe
-def _frozen_recipe(backbone: str, objective: str, profile: str, ipc: int, encoder: str) -> Recipe:
+def _under_fixed_map(objective: str, profile: str, ipc: int, encoder: str) -> _Settings:
     one_of("profile for vectors or an encoder:", profile, ("fast", "smoke"))
     ipc = whole_number("ipc", ipc)
     settings: _Settings = {"optimizer": "adam", "schedule": "cosine", "momentum": 0.9, "real_batch": 512}
@@ -121,7 +121,7 @@ def _frozen_recipe(backbone: str, objective: str, profile: str, ipc: int, encode
         settings["iterations"] = 2
     if objective in BASELINES:
         settings |= {"iterations": 0, "start": objective}
-    return Recipe(backbone=backbone, objective=objective, profile=profile, ipc=ipc, encoder=encoder, **settings)
+    return settings | {"encoder": encoder}
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a908d028
 def _smoke(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
@@ -148,38 +148,33 @@ PROFILES: dict[str, Callable[[str, str, int, int], _Settings]] = {
 }
 
 
-def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int = 32, /, **overrides: Any) -> Recipe:
-    """`Recipe.from_profile`, with its choices by position. A backbone of your own gets DM's settings."""
-    encoder = overrides.get("encoder")
+NEEDS_ENCODER = "probe and herded need an encoder for images, such as encoder='timm/resnet18.a1_in1k'."
+
+
+def settings_of(backbone: str, objective: str, profile: str, ipc: int, side: int, encoder: str = "") -> _Settings:
+    """The fields that `profile` sets. A backbone of your own gets DM's."""
     if encoder:
-        return _frozen_recipe(backbone, objective, profile, ipc, encoder).replace(**overrides)
+        return _under_fixed_map(objective, profile, ipc, encoder)
     if backbone == "probe":
         raise ValueError(NEEDS_ENCODER)
-    custom = isinstance(backbone, str) and backbone.startswith("custom:")
-    if not custom:
-        one_of("backbone", backbone, BACKBONES)
+    if isinstance(backbone, str) and backbone.startswith("custom:"):
+        backbone = "dm"
+    one_of("backbone", backbone, BACKBONES)
     one_of("profile", profile, PROFILES)
-    if profile == "best" and backbone != "dm" and not custom:
-        raise ValueError(f"The profile {profile} has only the backbone dm, not {backbone}.")
-    settings = PROFILES[profile]("dm" if custom else backbone, objective, whole_number("ipc", ipc), side)
+    if profile == "best" and backbone != "dm":
+        raise ValueError(f"The profile best has only the backbone dm, not {backbone}.")
+    settings = PROFILES[profile](backbone, objective, whole_number("ipc", ipc), side)
     if objective in BASELINES:  # the backbone's starting images, with its tiling and its evaluation
         settings |= {"iterations": 0, "start": objective, "shrink_start": True}
-    recipe = Recipe().replace(backbone=backbone, objective=objective, profile=profile, ipc=ipc, **settings)
-    return recipe.replace(**overrides)
+    return settings
 
 # %% ../../nbs/lib/settings/profiles.ipynb #50c971cd
-_ON_REAL_IMAGES: dict[str, _Settings] = {
-    "paper": {"eval_epochs": 50},
-    "fast": {"eval_steps": 3000, "eval_batch": 50},
-    "best": {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0},
-}
-
-
-def real_data_recipe(profile: str, side: int, encoder: str = "", images: int = 0) -> Recipe:
-    """How `profile` trains on that many real `images`, whose shorter side is `side`."""
-    if encoder:
-        return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)
-    recipe = make_recipe("dm", "vanilla", profile, 10, side, **_ON_REAL_IMAGES.get(profile, {}))
-    if profile == "fast" and images <= 10_000:
-        return recipe.replace(eval_steps=1000)
-    return recipe
+def real_data_settings(profile: str, images: int) -> _Settings:
+    """What `profile` changes in its evaluation to train on that many real `images`."""
+    if profile == "paper":
+        return {"eval_epochs": 50}
+    if profile == "fast":
+        return {"eval_steps": 1000 if images <= 10_000 else 3000, "eval_batch": 50}
+    if profile == "best":
+        return {"eval_steps": 1500, "eval_noise": 0, "eval_label_smoothing": 0}
+    return {}

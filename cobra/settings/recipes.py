@@ -15,10 +15,10 @@ from textwrap import wrap
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin
 
 from cobra.method.barycenters import DISCREPANCIES, SOLVERS
+from cobra.settings.profiles import NEEDS_ENCODER, VECTORS, real_data_settings, settings_of
 from cobra.support.checks import number, one_of, whole_number
 
 # %% ../../nbs/lib/settings/recipes.ipynb #043b6786
-VECTORS = "identity"  # the encoder of rows and embeddings
 Value = TypeVar("Value")
 
 
@@ -175,8 +175,6 @@ class Recipe:
         >>> recipe.factor, recipe.iterations
         (2, 50)
         """
-        from cobra.settings.profiles import make_recipe  # which imports this module
-
         return make_recipe(backbone, objective, profile, ipc, side, **overrides)
 
     def replace(self, **changes: Any) -> "Recipe":
@@ -228,6 +226,20 @@ class Recipe:
                 lines += [f"# {section.value}", *_wrapped(shown)]
         return "\n    ".join(lines) + "\n)"
 
+# %% ../../nbs/lib/settings/recipes.ipynb #4063efb8
+def make_recipe(backbone: str, objective: str, profile: str, ipc: int, side: int = 32, /, **overrides: Any) -> Recipe:
+    """`Recipe.from_profile`, with its choices by position."""
+    settings = settings_of(backbone, objective, profile, ipc, side, overrides.get("encoder", ""))
+    recipe = Recipe().replace(backbone=backbone, objective=objective, profile=profile, ipc=ipc, **settings)
+    return recipe.replace(**overrides)
+
+
+def real_data_recipe(profile: str, side: int, encoder: str = "", images: int = 0) -> Recipe:
+    """How `profile` trains on that many real `images`, whose shorter side is `side`."""
+    if encoder:
+        return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)
+    return make_recipe("dm", "vanilla", profile, 10, side, **real_data_settings(profile, images))
+
 # %% ../../nbs/lib/settings/recipes.ipynb #08efffe1
 _DEFAULTS: dict[str, Any] = {one.name: one.default for one in fields(Recipe)}
 _NEED_NETWORKS = [one.name for one in fields(Recipe) if one.metadata["needs_networks"]]
@@ -276,9 +288,6 @@ def _check_combinations(recipe: Recipe) -> None:
         )
 
 # %% ../../nbs/lib/settings/recipes.ipynb #43a7a314
-NEEDS_ENCODER = "probe and herded need an encoder for images, such as encoder='timm/resnet18.a1_in1k'."
-
-
 def _check_encoder(recipe: Recipe) -> None:
     if not recipe.encoder:
         if recipe.backbone == "probe" or recipe.start == "herded":

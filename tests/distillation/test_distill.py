@@ -14,7 +14,8 @@ import cobra
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.scoring import evaluation_recipe, train_network
 from cobra.method.barycenters import DISCREPANCIES
-from cobra.settings.profiles import BACKBONES, PROFILES, make_recipe
+from cobra.settings.profiles import BACKBONES, PROFILES
+from cobra.settings.recipes import make_recipe
 
 NETWORKS = ["convnet", "alexnet", "vgg11", "resnet18"]
 RECIPES = [(backbone, name) for backbone in BACKBONES for name in PROFILES if "best" not in name or backbone == "dm"]

@@ -13,12 +13,13 @@ import torch
 from torch import nn
 
 import cobra
-from cobra.evaluation.scoring import evaluation_recipe, real_data_recipe
+from cobra.evaluation.scoring import evaluation_recipe
 from cobra.experiments import Ablation, Measure, Run, distilled_set, run_all
 from cobra.experiments.reporting.tables import table_of
 from cobra.runs.rows import frame_of, known_runs
 from cobra.runs.run import recipe_of
 from cobra.settings.profiles import PROFILES
+from cobra.settings.recipes import real_data_recipe
 
 SCORES = ["accuracy", "eod"]
 
