@@ -6,14 +6,65 @@
 __all__ = []
 
 # %% ../../nbs/lib/paper/catalog.ipynb #38ff741e
-from importlib import import_module
-
 from cobra.experiments.paper_table import PaperTable
+from cobra.paper.attribution import attribution
+from cobra.paper.best import best
+from cobra.paper.figure1 import figure1
+from cobra.paper.figure2 import figure2
+from cobra.paper.figure3 import figure3
+from cobra.paper.figure4 import figure4
+from cobra.paper.report import report
+from cobra.paper.scoreboard import scoreboard
+from cobra.paper.table1 import table1
+from cobra.paper.table2 import table2
+from cobra.paper.table3 import table3
+from cobra.paper.table4 import table4
+from cobra.paper.table5 import table5
+from cobra.paper.table6 import table6
+from cobra.paper.table7 import table7
+from cobra.paper.table8 import table8
+from cobra.paper.table9 import table9
+from cobra.paper.table10 import table10
+from cobra.paper.table11 import table11
+from cobra.paper.table12 import table12
+from cobra.paper.table13 import table13
+from cobra.paper.table14 import table14
+from cobra.paper.table15 import table15
+from cobra.paper.table16 import table16
+from cobra.paper.table17 import table17
+from cobra.paper.table18 import table18
+from cobra.paper.table19 import table19
 
-TABLES = [*(f"table{number}" for number in range(1, 20)), *(f"figure{number}" for number in range(1, 5))]
-STUDIES = ["attribution", "best", "scoreboard", "report"]  # These are ours, and are not in the paper.
+# %% ../../nbs/lib/paper/catalog.ipynb #3b6f1590
+_OF_THE_PAPER = [
+    table1,
+    table2,
+    table3,
+    table4,
+    table5,
+    table6,
+    table7,
+    table8,
+    table9,
+    table10,
+    table11,
+    table12,
+    table13,
+    table14,
+    table15,
+    table16,
+    table17,
+    table18,
+    table19,
+    figure1,
+    figure2,
+    figure3,
+    figure4,
+]
+_OUR_STUDIES = [attribution, best, scoreboard, report]
+TABLES = [table.name for table in _OF_THE_PAPER]
 
 
 def tables() -> dict[str, PaperTable]:
     """The paper's tables and figures, and then our own studies."""
-    return {name: getattr(import_module(f"cobra.paper.{name}"), name) for name in [*TABLES, *STUDIES]}
+    return {table.name: table for table in [*_OF_THE_PAPER, *_OUR_STUDIES]}

@@ -8,9 +8,9 @@ __all__ = []
 # %% ../../nbs/figure1.ipynb #3ff3e2db
 import numpy as np
 
-from cobra import barycenter
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting.pictures import panels
+from cobra.method.barycenters import barycenter
 
 
 def made_up_groups() -> list[np.ndarray]:

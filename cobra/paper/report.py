@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from cobra import paper
 from cobra.experiments import Experiment, PaperTable, Run, published
 from cobra.experiments.reporting import cells, ledger, plots
+from cobra.experiments.reporting.paper import paper_numbers
 from cobra.runs.identity import config_key
 from cobra.runs.rows import frame_of, runs_of
 from cobra.runs.run import CELL
@@ -21,7 +21,7 @@ _MEASURES = dict.fromkeys([1, 2, 3, 4, 6, 11, 16, 17, 18, 19], "fairness") | {5:
 
 
 def cells_in(table: int) -> list[Run]:
-    numbers = paper.paper_numbers(table).query("variant not in ['network=mean', 'network=std']")
+    numbers = paper_numbers(table).query("variant not in ['network=mean', 'network=std']")
     runs = runs_of(numbers[CELL].drop_duplicates().assign(measure=_MEASURES[table]))
     return [replace(run, variant="") if run.change.is_default else run for run in runs]
 

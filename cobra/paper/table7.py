@@ -8,7 +8,8 @@ __all__ = []
 # %% ../../nbs/table7.ipynb #36e49aff
 import pandas as pd
 
-from cobra import GroupedImages, load
+from cobra.data.benchmarks.catalog import load
+from cobra.data.grouped import GroupedImages
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import cells, labels, ledger, plots, tables
 from cobra.experiments.reporting.paper import paper_numbers
