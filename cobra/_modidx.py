@@ -1552,6 +1552,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'cobra.kinds.catalog': {'cobra.kinds.catalog.kind_of': ('lib/kinds/catalog.html#kind_of', 'cobra/kinds/catalog.py')},
             'cobra.kinds.embeddings': { 'cobra.kinds.embeddings._embedded_block': ( 'lib/kinds/embeddings.html#_embedded_block',
                                                                                     'cobra/kinds/embeddings.py'),
+                                        'cobra.kinds.embeddings._settings_of': ( 'lib/kinds/embeddings.html#_settings_of',
+                                                                                 'cobra/kinds/embeddings.py'),
                                         'cobra.kinds.embeddings.embedded': ( 'lib/kinds/embeddings.html#embedded',
                                                                              'cobra/kinds/embeddings.py')},
             'cobra.kinds.encoders': { 'cobra.kinds.encoders.Encoder': ('lib/kinds/encoders.html#encoder', 'cobra/kinds/encoders.py'),

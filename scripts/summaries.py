@@ -134,12 +134,13 @@ def claims(board: pd.DataFrame) -> str:
 def agreement() -> str:
     cells = beside_the_paper("fast").query("metric == 'accuracy'")
     excess = cells.published - cells.paper
+    far = (excess.abs() > 5).sum()
     counts = coverage().sum()
     dm = dict(list(dm_runs("fast").groupby("objective")))
     gain, change = (with_interval(changes(dm["balanced"], dm["cobra"], metric)) for metric in ("accuracy", "eod"))
     return (
-        f"Under `fast` we have run {counts.published} of the {counts.cells} cells that need no BFFHQ. Their median "
-        f"accuracy differs from the paper's by {excess.median():+.1f}, but {(excess.abs() > 5).sum()} of {len(excess)} "
+        f"Under `fast` we have run {counts.published} of the {counts.cells} cells that need no BFFHQ. The paper gives "
+        f"an accuracy for {len(excess)}. The median difference is {excess.median():+.1f}, but {far} of ours "
         "are more than five points away. The paper has no baseline of real images picked evenly from the groups. "
         f"Against those, DM with COBRA at IPC 10 changes accuracy by {gain} and EOD by {change}."
     )

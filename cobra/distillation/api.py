@@ -212,7 +212,7 @@ def distill(
         Under "fast", the fair objectives also start from balanced images; `start=` sets that apart.
         With `start="average"`, no image starts as a single real one.
     profile : {"fast", "best", "paper", "smoke"}, default "fast"
-        The budget, which sets every field that is not given.
+        A preset for every setting that is not given. Vectors and encoders take only "fast" and "smoke".
     seed : int, default 0
         Fixes the result, on one kind of machine.
     recipe : Recipe, optional

@@ -16,6 +16,7 @@ from torch import Tensor
 from cobra.compute.runtime import Runtime
 from cobra.data.readers.on_demand import Pixels, hashes_of
 from cobra.kinds.encoders import Encoder
+from cobra.support.digests import digest_of
 from cobra.support.files import atomic, cache_folder
 from cobra.support.progress import progress
 
@@ -24,9 +25,17 @@ _BLOCK = 256  # images in a file
 _CHUNK = 16  # images in a pass; it is fixed, so that the rounding of a cached embedding is too
 
 
+def _settings_of(encoder: Encoder) -> str:
+    """A hash of what can change an embedding beside the weights: every layer's class, attributes and buffers."""
+    layers = []
+    for layer in encoder.modules():
+        attributes = {name: value for name, value in vars(layer).items() if not name.startswith("_")}
+        layers.append([type(layer), attributes, dict(layer.named_buffers(recurse=False))])
+    return digest_of(layers)
+
+
 @torch.no_grad()
-def _embedded_block(encoder: Encoder, images: Pixels, block: slice, runtime: Runtime) -> Tensor:
-    settings = f"{encoder.digest} {runtime.dtype} {images.shape[1:]}"
+def _embedded_block(encoder: Encoder, images: Pixels, block: slice, runtime: Runtime, settings: str) -> Tensor:
     digest = hashlib.sha256(settings.encode() + hashes_of(images, block))
     path = cache_folder() / "embeddings" / f"{digest.hexdigest()[:32]}.npy"
     with suppress(OSError, ValueError, EOFError):  # the file is absent, or was cut short
@@ -40,10 +49,11 @@ def _embedded_block(encoder: Encoder, images: Pixels, block: slice, runtime: Run
 
 def embedded(encoder: Encoder, images: Pixels, runtime: Runtime) -> Tensor:
     """The embeddings [N, d] of uint8 images [N, channels, H, W], on the CPU."""
+    settings = f"{_settings_of(encoder)} {encoder.digest} {runtime.dtype} {images.shape[1:]}"
     encoder.to(runtime.device)
     for start in progress(range(0, len(images), _BLOCK), "embedding"):
         block = slice(start, start + _BLOCK)
-        found = _embedded_block(encoder, images, block, runtime)
+        found = _embedded_block(encoder, images, block, runtime, settings)
         if start == 0:  # only now is their length known
             embeddings = found.new_empty(len(images), found.shape[1])
         embeddings[block] = found

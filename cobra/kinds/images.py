@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
-from cobra.data.readers.on_demand import Pixels
+from cobra.data.readers.on_demand import PhotoFiles
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Kind, Real, Sizes, set_fields
 from cobra.method.objectives import GROUP_BLIND
@@ -21,7 +21,7 @@ from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/images.ipynb #36a887bb
-def pixels_of(data: GroupedImages | Distilled) -> Pixels:
+def pixels_of(data: GroupedImages | Distilled) -> Tensor | PhotoFiles:
     """The images of `data`. Photos that are on disk stay there."""
     return data.pixels if isinstance(data, GroupedImages) else data.images
 

@@ -15,9 +15,11 @@ from torch import nn
 
 import cobra
 from cobra.compute.optimizers import pixel_optimizer
+from cobra.compute.runtime import Runtime
 from cobra.distillation.loop import Distillation
 from cobra.experiments import Run, run_all
 from cobra.kinds import encoders
+from cobra.kinds.embeddings import embedded
 from cobra.kinds.encoders import load_encoder
 
 pytestmark = pytest.mark.filterwarnings("ignore:This report may mislead")
@@ -220,3 +222,26 @@ def test_a_wrong_setting_is_refused_before_anything_is_loaded(uneven, options, m
 )
 def test_an_encoder_keeps_the_digest_that_stored_checkpoints_hold(output, stored):
     assert encoders.Encoder(nn.Flatten(), (8, 8), output=output).digest == stored
+
+
+class Pooled(nn.Module):
+    def __init__(self, pool, exponent):
+        super().__init__()
+        self.pool = pool
+        self.register_buffer("exponent", torch.tensor(exponent), persistent=False)
+
+    def forward(self, images):
+        reduce = getattr(torch, self.pool) if isinstance(self.pool, str) else self.pool
+        return reduce(images**self.exponent, 3)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [(("mean", 1), ("amax", 1)), ((torch.mean, 1), (torch.amax, 1)), (("mean", 1), ("mean", 3))],
+    ids=["an attribute", "a function", "a buffer that is not saved"],
+)
+def test_encoders_that_differ_in_more_than_weights_share_no_cached_embedding(uneven, first, second):
+    for model in (Pooled(*first), Pooled(*second)):
+        encoder = load_encoder(nn.Sequential(model), uneven.images)
+        found = embedded(encoder, uneven.images, Runtime(torch.device("cpu"), torch.float32))
+        assert torch.allclose(found, unit(model(uneven.images / 255).flatten(1)), atol=1e-5)

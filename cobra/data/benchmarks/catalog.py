@@ -128,7 +128,7 @@ def load(
         The paper's are cmnist-fg, cmnist-bg, cfmnist-fg, cfmnist-bg, cifar10s, utkface and bffhq. For an encoder there
         are pacs-s, utkface-s and waterbirds, at 224 px, and adult is a table. cmnist and adult need no files.
     root : path, optional
-        Where the files are. The default is `$COBRA_DATA`, else the cache folder.
+        Where the files are. The default is `$COBRA_DATA`, else `data` in the cache folder.
     download : bool
         Whether Fashion-MNIST or CIFAR-10 may be fetched if it is missing.
     skew : float, optional
