@@ -16,8 +16,9 @@ def write(experiment: Experiment) -> None:
     if len(yours):
         source = {labels.YOURS: yours}
     else:
-        # Our runs with overrides, or with another profile's evaluation, are no cells of the paper's tables.
-        ours = published().query("profile == @experiment.profile and overrides == '' and eval_profile == ''")
+        ours = published().query("profile == @experiment.profile and eval_profile == ''")
+        # A run that overrides more than the precision is no cell of the paper's tables.
+        ours = ours[ours.overrides.isin(["", str({"precision": "auto"})])]
         source = {labels.OURS: ours}
 
     table = verdicts.verdict_table("The paper's claims", CLAIMS, source)

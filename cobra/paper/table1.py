@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from cobra.data.benchmarks.catalog import FACES
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting.ledger import yours_or_published
-from cobra.runs.sweeps import FACES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

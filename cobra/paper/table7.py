@@ -8,12 +8,11 @@ __all__ = []
 # %% ../../nbs/table7.ipynb #36e49aff
 import pandas as pd
 
-from cobra.data.benchmarks.catalog import load
+from cobra.data.benchmarks.catalog import FACES, load
 from cobra.data.grouped import GroupedImages
 from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import cells, labels, ledger, plots, tables
 from cobra.experiments.reporting.paper import paper_numbers
-from cobra.runs.sweeps import FACES
 from cobra.support.deadline import seconds_of
 from cobra.support.files import project_path
 

@@ -20,14 +20,12 @@ from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice, encoder_name
 from cobra.method.objectives import BASELINES, OBJECTIVES, Objective
-from cobra.runs import sweeps
 from cobra.runs.ablations import MEASURES, Ablation, Measure, Variant, check_variant, read_variant, shipped_ablation
 from cobra.settings.profiles import BACKBONES, PROFILES
 from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import one_of, whole_number
 
 CELL = ["dataset", "backbone", "objective", "ipc", "variant"]  # the columns that place a run in a table
-FACES = sweeps.FACES
 Splits = tuple[RealData, RealData]  # a training set and a test set
 
 # %% ../../nbs/lib/runs/run.ipynb #e0469993

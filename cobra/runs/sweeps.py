@@ -9,10 +9,10 @@ __all__ = []
 from collections.abc import Callable
 
 from cobra.data.benchmarks import variations
+from cobra.data.benchmarks.catalog import FACES
 from cobra.data.grouped import GroupedImages
 from cobra.settings.recipes import Recipe
 
-FACES = ("utkface", "bffhq")  # the benchmarks whose groups are real people's, and not painted on
 ImageSplits = tuple[GroupedImages, GroupedImages]  # a training set and a test set
 
 # %% ../../nbs/lib/runs/sweeps.ipynb #67e536d9

@@ -33,14 +33,14 @@ _SIZES = {
     "bffhq": (19_200, 1_000),
 }
 DATASETS = tuple(_SIZES)
-_FACES = ("utkface", "bffhq")
+FACES = ("utkface", "bffhq")  # the benchmarks whose groups are real people's, and not painted on
 
 # %% ../../../nbs/lib/data/benchmarks/catalog.ipynb #0038bd77
 def side_and_size(name: str) -> tuple[int, int]:
     """The side of a benchmark's images, and how many it trains on. Adult's recipe needs neither."""
     if name not in _SIZES:
         return 224, 5_000
-    side = 64 if name in _FACES else 32
+    side = 64 if name in FACES else 32
     train_size, _ = _SIZES[name]
     return side, train_size
 
@@ -62,7 +62,7 @@ def _refuse_unused(name: str, skew: float | None, gap: int | None, group: str | 
     """Refuse an option that the benchmark `name` would ignore."""
     if name == "adult" and (skew is not None or gap is not None):
         raise ValueError("skew and gap apply to images, and adult is a table.")
-    if skew is not None and name in (*_FACES, *PHOTO_SETS):
+    if skew is not None and name in (*FACES, *PHOTO_SETS):
         raise ValueError(f"{name} has a skew of its own. To change it, use cobra.data.benchmarks.variations.with_skew.")
     if gap is not None and name != "cifar10s":
         raise ValueError(f"gap applies to cifar10s only. For {name}, use cobra.data.benchmarks.variations.corrupt.")

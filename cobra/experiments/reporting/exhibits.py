@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-from cobra.data.benchmarks.catalog import DATASETS
+from cobra.data.benchmarks.catalog import DATASETS, FACES
 from cobra.data.benchmarks.colored import DIGITS, GARMENTS
 from cobra.experiments.reporting import ledger
 from cobra.runs.identity import computed_as, config_key
-from cobra.runs.run import FACES, Run, recipe_of
+from cobra.runs.run import Run, recipe_of
 from cobra.sets.distilled import PUBLISHED_SETS, Distilled
 
 # %% ../../../nbs/lib/experiments/reporting/exhibits.ipynb #c3c13174
