@@ -30,7 +30,7 @@ from cobra.data.labels import (
     recode,
     warn,
 )
-from cobra.data.spelling import as_number, column_key, plain_integer, simplified, spelling, spellings
+from cobra.data.spelling import as_number, column_key, plain_integer, spelling, spellings, usual_spellings
 from cobra.support.checks import one_of
 
 # %% ../../nbs/lib/data/cleaning.ipynb #310ac37e
@@ -43,6 +43,8 @@ _LIKELY_MISSING = re.compile(
 def likely_missing(names: list[str]) -> list[str]:
     """Those of `names` that probably mean "no value"."""
     likely = [name for name in names if _LIKELY_MISSING.fullmatch(name.strip())]
+    if "+" in names and "-" in likely:
+        likely.remove("-")
     negative = [name for name in names if name.startswith("-") and name not in likely]
     if "0" in names and negative == ["-1"]:
         likely.append("-1")
@@ -57,12 +59,6 @@ def likely_mistakes(names: list[str], key: str, count: int, is_group: bool, ask_
     likely = likely_missing(names)
     if likely and ask_missing:
         yield f"{likely} count as names. If they mean no value, pass missing={likely}; if not, pass missing=[]."
-
-    first_spelling: dict[str, str] = {}
-    for name in names:
-        twin = first_spelling.setdefault(simplified(name), name)
-        if twin != name:
-            yield f"both {twin!r} and {name!r} occur. They count as two different names."
 
     numbers = [number for number in map(as_number, names) if not math.isnan(number)]
     words = [name for name in names if math.isnan(as_number(name)) and name not in likely]
@@ -154,6 +150,33 @@ def _refuse_fractions(column: _RawColumn, is_text: bool) -> None:
         )
 
 # %% ../../nbs/lib/data/cleaning.ipynb #df78b7be
+_WRITTEN_BLANK = re.compile(r"NA|(?i:#?n/a|nan|null|<na>|\\n)|\?")
+
+
+def _with_one_spelling(column: _RawColumn) -> pd.Categorical:
+    values = column.values
+    counts = {name: count for name, count in values.value_counts().items() if isinstance(name, str)}
+    usual, doubtful = usual_spellings(counts)
+    if doubtful:
+        option = "group_names" if column.is_group else "class_names"
+        both = sorted(set(usual.values()))
+        one = sorted(set(both) - {name for _, name in doubtful})
+        raise ValueError(
+            f"{column.title} holds both {doubtful[0][0]!r} and {doubtful[0][1]!r}. If they are two, pass "
+            f"{option}={both}. If they are one, spell them alike, or pass {option}={one}."
+        )
+    return recode(values, [usual.get(value, value) for value in values.categories])
+
+
+def _refuse_written_blanks(column: _RawColumn) -> None:
+    blanks = [value for value in column.values.categories if _WRITTEN_BLANK.fullmatch(str(value))]
+    if blanks and column.missing is None and column.names is None:
+        raise ValueError(
+            f"{column.title} holds {blanks[0]!r}. If that means no value, pass missing={blanks} and drop_missing=True. "
+            "If it is a name, pass missing=[]."
+        )
+
+
 def _encoded(column: _RawColumn, is_text: bool) -> Column:
     if column.bins is not None:
         column.values = _binned(column, column.bins)
@@ -164,8 +187,8 @@ def _encoded(column: _RawColumn, is_text: bool) -> Column:
     _refuse_fractions(column, is_text)
     if column.names is not None:
         return index_into(column.values, column.names, column.title, allow_missing=True)
-    indices, names = encode(column.values, column.title, allow_missing=True)
-    ask_missing = column.missing is None or bool(spellings(column.missing))  # missing=[] turns that warning off
+    indices, names = encode(_with_one_spelling(column), column.title, allow_missing=True)
+    ask_missing = column.missing is None or any(spellings(column.missing))  # missing=[] turns that warning off
     for mistake in islice(likely_mistakes(names, column.key, len(indices), column.is_group, ask_missing), 5):
         warn(f"In {column.title}, {mistake}")
     return indices, names
@@ -283,6 +306,8 @@ def clean(
             raise ValueError(f"There are {count:,} images but {len(column.values):,} {what}. Give one for each image.")
 
     for column in columns:
+        if source and options.infer_groups is None:  # a table of features, and no list of images
+            _refuse_written_blanks(column)
         _mark_missing(column)
     rows = _complete_rows(columns, options, source)
     for column in columns:

@@ -19,7 +19,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cobra.data.spelling import is_whole
+from cobra.data.spelling import is_whole, spelt_as
 
 # %% ../../nbs/lib/data/labels.ipynb #3346fa83
 Values = Iterable[object]  # a list, array, tensor or Series, with one value for each image
@@ -134,6 +134,7 @@ def index_into(values: Values, names: Values, what: str, allow_missing: bool = F
     column = categorical(values, what)
     codes, found = encode(column, what, allow_missing, remedy)
     if _holds_names(column, found, given, known):
+        found = spelt_as(found, known)
         index_of = {name: index for index, name in enumerate(known)}
         accepted = f"the names {known[:20]}"
     else:

@@ -9,7 +9,8 @@ __all__ = []
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import SupportsInt, TypeGuard
@@ -84,3 +85,29 @@ def simplified(name: str) -> str:
     """A form of `name` that is the same for all names that look alike."""
     text = unicodedata.normalize("NFKC", spelling(name)).casefold().translate(_PLAIN_PUNCTUATION)
     return "".join(text.split()).rstrip(".")
+
+
+def usual_spellings(counts: Mapping[str, int]) -> tuple[dict[str, str], list[tuple[str, str]]]:
+    """The spelling that stands for each name, given how often each occurs, and the pairs that may be two things."""
+    commonest: dict[str, str] = {}
+    usual = {}
+    doubtful = []
+    for name in sorted(counts, key=lambda name: (-counts[name], len(name), name)):
+        key = simplified(name)
+        twin = commonest.setdefault(key, name)
+        is_short_code = len(key) <= 2 and name.strip() != twin.strip() and name.strip().lower() == twin.strip().lower()
+        if is_short_code and 20 * counts[name] >= counts[name] + counts[twin]:
+            doubtful.append((twin, name))
+            usual[name] = name
+        else:
+            usual[name] = twin
+    return usual, doubtful
+
+
+def spelt_as(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """`names`, with each that looks like exactly one of `known` spelt as that one is."""
+    alike = defaultdict(list)
+    for name in known:
+        alike[simplified(name)].append(name)
+    matches = [alike[simplified(name)] for name in names]
+    return [match[0] if len(match) == 1 else name for name, match in zip(names, matches)]

@@ -11,7 +11,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,31 +21,101 @@ from torch import Tensor
 
 from cobra.data.base import Grouped
 from cobra.data.cleaning import Cleaned, LabelOptions, clean
-from cobra.data.labels import Groups, Values
-from cobra.data.readers.features import as_feature, as_vectors, from_text, warn_of_columns
+from cobra.data.fields import Field, plain, type_of
+from cobra.data.labels import Groups, Values, warn
+from cobra.data.parsing import decimal_mark
+from cobra.data.readers.features import Notation, as_feature, as_vectors, from_text, whole_if_possible, without_arrow
 from cobra.data.readers.folders import as_path
 from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
-from cobra.data.readers.tables import find_column, read_table
-from cobra.data.schema import Field, LabelColumn, plain, type_of
-from cobra.data.spelling import column_key
+from cobra.data.readers.screening import reason_to_leave_out
+from cobra.data.readers.tables import find_column
+from cobra.data.readers.whole_tables import read_whole_table
+from cobra.data.schema import ENCODING_VERSION, LabelColumn
+from cobra.data.spelling import column_key, simplified
 from cobra.data.splits import Indices, positions
 from cobra.support.checks import one_of
 
 # %% ../../nbs/lib/data/vectors.ipynb #6e26f931
-def _label_options(options: dict[str, Any]) -> LabelOptions:
+@dataclass(frozen=True)
+class _ColumnOptions:
+    """The keywords that say how to read the features."""
+
+    keep: object = ()
+    categories: object = ()
+    decimal: str | None = None
+    day_first: bool | None = None
+
+
+def _sorted_options(options: dict[str, Any]) -> tuple[LabelOptions, _ColumnOptions]:
+    for_labels = ["class_names", "group_names", "bins", "missing", "drop_missing"]
+    for_columns = list(vars(_ColumnOptions()))
     for option in options:
-        one_of("option", option, ["class_names", "group_names", "bins", "missing", "drop_missing"])
-    return LabelOptions(**options, infer_groups=None)
+        one_of("option", option, [*for_labels, *for_columns])
+    columns = _ColumnOptions(**{key: options[key] for key in for_columns if key in options})
+    one_of("decimal", columns.decimal, (None, ".", ","))
+    one_of("day_first", columns.day_first, (None, True, False))
+    return LabelOptions(**{key: options[key] for key in for_labels if key in options}, infer_groups=None), columns
 
 
-def _as_table(frame: pd.DataFrame) -> pd.DataFrame:
-    names = pd.Index([plain(name) for name in frame.columns])
-    if names.empty:
-        raise ValueError("No column is left to learn from.")
-    if names.has_duplicates:
-        raise ValueError(f"Several columns are called {names[names.duplicated()][0]!r}. Rename all but one.")
-    columns = {name: as_feature(values) for name, (_, values) in zip(names, frame.items())}
-    return pd.DataFrame(columns, copy=False).reset_index(drop=True)
+def _position(frame: pd.DataFrame, column: object) -> int:
+    title = str(frame.attrs.get("cobra_file", "The DataFrame"))
+    return find_column(frame.columns, column, title, remedy="Name one of those.")
+
+
+def _positions(frame: pd.DataFrame, columns: object) -> set[int]:
+    return {_position(frame, column) for column in group_columns(columns)}
+
+
+def _without_copies(frame: pd.DataFrame, dropped: list[Any]) -> pd.DataFrame:
+    """`frame` with one column of each name. Its namesakes must be equal to it, unless the name is `dropped`."""
+    is_repeat = frame.columns.duplicated()
+    for name in frame.columns[is_repeat].unique():
+        first, *others = (values for _, values in frame[name].items())
+        if column_key(name) not in map(column_key, dropped) and not all(map(first.equals, others)):
+            remedy = f"Rename all but one, or leave them out with drop={[name]}."
+            raise ValueError(f"Several columns are called {name!r}, and they differ. {remedy}")
+    return frame.loc[:, ~is_repeat] if is_repeat.any() else frame
+
+
+def _notation(frame: pd.DataFrame, options: _ColumnOptions) -> Notation:
+    """The user's word on the decimal mark, or else what the first rows of all columns show."""
+    is_text = frame.attrs.get("cobra_is_text", False)
+    cells = frame.head(100).to_numpy(object).ravel()
+    texts = pd.Series([str(cell) for cell in cells if is_text or isinstance(cell, str)], dtype=str)
+    has_semicolons = frame.attrs.get("cobra_delimiter") == ";"  # as is usual where the decimal mark is a comma
+    return Notation(options.decimal or decimal_mark(texts), options.day_first, trust_commas=not has_semicolons)
+
+
+def _features(
+    frame: pd.DataFrame, wanted: Sequence[int], labels: Tensor, missing: dict[int, object], options: _ColumnOptions
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The `wanted` columns of `frame`, typed: those to learn from, and those that are set aside."""
+    notation = _notation(frame, options)
+    categories = _positions(frame, options.categories)
+    kept = _positions(frame, options.keep)
+    good = {}
+    suspect = {}
+    reasons = []
+    for position in wanted:
+        name = plain(frame.columns[position])
+        values = as_feature(frame.iloc[:, position], notation, missing.get(position), position in categories)
+        values = values.reset_index(drop=True)
+        if frame.attrs.get("cobra_is_text"):
+            values = whole_if_possible(values)
+        reason = None if position in kept else reason_to_leave_out(values, labels.numpy())
+        if reason:
+            suspect[name] = values
+            reasons.append(f"{name!r} {reason}")
+        else:
+            good[name] = values
+    advice = f"{'; '.join(reasons)}. To use a column all the same, name it as in keep={list(suspect)[:1]}."
+    if not good:
+        raise ValueError(
+            f"No column is left to learn from: {advice}" if suspect else "No column is left to learn from."
+        )
+    if suspect:
+        warn(f"Some columns are left out: {advice} To leave it out without this warning, name it in drop=.")
+    return pd.DataFrame(good, copy=False), pd.DataFrame(suspect, pd.RangeIndex(len(frame)), copy=False)
 
 
 def _take(x: pd.DataFrame | np.ndarray, rows: np.ndarray) -> pd.DataFrame | np.ndarray:
@@ -61,11 +131,7 @@ def _default_label_column(x: pd.DataFrame | np.ndarray, class_names: list[str]) 
     return LabelColumn(Field(name, "str"), len(columns), {class_name: class_name for class_name in class_names})
 
 # %% ../../nbs/lib/data/vectors.ipynb #fcc0c93d
-def _position(frame: pd.DataFrame, column: object) -> int:
-    return find_column(frame.columns, column, str(frame.attrs.get("cobra_file", "The DataFrame")))
-
-
-def _missing_by_position(frame: pd.DataFrame, missing: object, label: str, group: str) -> dict[int, object]:
+def _missing_by_position(frame: pd.DataFrame, missing: object, label: str | int, group: str | int) -> dict[int, object]:
     """The values that mean "no value", by the position of their column."""
     if not isinstance(missing, Mapping):
         return dict.fromkeys(range(frame.shape[1]), missing)
@@ -74,33 +140,43 @@ def _missing_by_position(frame: pd.DataFrame, missing: object, label: str, group
     return {_position(frame, columns.get(column_key(key), key)): values for key, values in missing.items()}
 
 
-def _read_table(
-    frame: pd.DataFrame, label: str, groups: list[Any], left_out: list[Any], where: Where, options: dict[str, Any]
-) -> tuple[pd.DataFrame, Cleaned, LabelColumn]:
-    """The features of the chosen rows, their labels and groups, and how `frame` writes the label."""
-    is_text = frame.attrs.get("cobra_is_text", False)
-    not_features = {_position(frame, column) for column in [label, *left_out]}
-    kept = [position for position in range(frame.shape[1]) if position not in not_features]
-    missing = _missing_by_position(frame, options.get("missing"), label, groups[0])
-    if isinstance(options.get("missing"), Mapping):  # `select` knows only the label and the groups
-        options = options | {"missing": {str(name): missing.get(_position(frame, name)) for name in (label, *groups)}}
-    cleaned = select(frame, label, groups, where, _label_options(options))
+def _label_column(written: pd.Series, cleaned: Cleaned, position: int, is_text: bool, is_cut: bool) -> LabelColumn:
+    """How to write the label. A range goes by its name, as each value in it is some real person's."""
+    labels, class_names = cleaned.labels
+    if is_cut:
+        return LabelColumn(
+            Field(**type_of(written.head(0).astype(str))), position, {name: name for name in class_names}
+        )
+    written = without_arrow(written)
+    classes, first_rows = np.unique(labels.numpy(), return_index=True)
+    names = [class_names[index] for index in classes]
+    examples = written.iloc[first_rows]
+    if is_text and examples.str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0)?").all():
+        examples = from_text(examples, Notation())
+    values = {}
+    for name, value in zip(names, map(plain, examples)):
+        is_respelt = isinstance(value, str) and simplified(value) == simplified(name) and not name.isdigit()
+        values[name] = name if is_respelt else value
+    return LabelColumn(Field(**type_of(examples)), position, values)
+
+
+def _cuts_label(bins: object, label: str | int) -> bool:
+    return isinstance(bins, Mapping) and any(column_key(key) in (column_key(label), "label", "labels") for key in bins)
+
+
+def _chosen_rows(
+    frame: pd.DataFrame, label: str | int, groups: list[Any], where: Where, options: LabelOptions
+) -> tuple[pd.DataFrame, Cleaned, dict[int, object]]:
+    """The rows to read, their labels and groups, and the values that mean "no value" in each column."""
+    missing = _missing_by_position(frame, options.missing, label, groups[0])
+    if isinstance(options.missing, Mapping):  # `select` knows only the label and the groups
+        options = replace(
+            options, missing={str(name): missing.get(_position(frame, name)) for name in (label, *groups)}
+        )
+    cleaned = select(frame, label, groups, where, options)
     if len(cleaned.rows) != len(frame):
         frame = frame.iloc[cleaned.rows]
-
-    features = [as_feature(frame.iloc[:, position], missing.get(position), is_text) for position in kept]
-    x = pd.concat(features, axis=1) if features else frame.iloc[:, :0]
-
-    label_position = _position(frame, label)
-    written = frame.iloc[:, label_position]
-    if is_text:
-        written = from_text(written)
-    labels, class_names = cleaned.labels
-    classes, first_rows = np.unique(labels.numpy(), return_index=True)
-    values = {class_names[index]: plain(written.iloc[row]) for index, row in zip(classes, first_rows)}
-    features_before = sum(position < label_position for position in kept)
-    label_column = LabelColumn(Field(**type_of(written)), features_before, values)
-    return x, cleaned._replace(rows=np.arange(len(x))), label_column
+    return frame, cleaned, missing
 
 # %% ../../nbs/lib/data/vectors.ipynb #28b2d096
 class GroupedVectors(Grouped):
@@ -115,12 +191,15 @@ class GroupedVectors(Grouped):
     name, note : str
         A name for the dataset and a remark on it, which are shown when it is printed.
     **options
-        `class_names`, `group_names`, `bins`, `missing` and `drop_missing`, as for `GroupedImages`.
+        `class_names`, `group_names`, `bins`, `missing` and `drop_missing`, as for `GroupedImages`. For a DataFrame,
+        also `keep`, `categories`, `decimal` and `day_first`, as in `from_frame`.
 
     Attributes
     ----------
     x : ndarray or DataFrame
         float32 [N, d], or the table's features.
+    left_out : DataFrame
+        The columns that were set aside as ids, free text or stand-ins for the label.
     labels, groups : Tensor
         int64 [N], indices into `class_names` and `group_names`.
     attributes : dict
@@ -145,32 +224,37 @@ class GroupedVectors(Grouped):
         note: str = "",
         **options: Any,
     ) -> None:
-        features = _as_table(x) if isinstance(x, pd.DataFrame) else as_vectors(x)
-        if isinstance(labels, Cleaned):  # a reader has checked the labels and groups already
-            cleaned = labels
-        else:
-            cleaned = clean(labels, groups, len(features), _label_options(options))
+        label_options, column_options = _sorted_options(options)
+        features = _without_copies(x, []) if isinstance(x, pd.DataFrame) else as_vectors(x)
+        cleaned = clean(labels, groups, len(features), label_options)
         if len(cleaned.rows) == 0:
             raise ValueError("x has no rows.")
         if len(cleaned.rows) != len(features):
             features = _take(features, cleaned.rows)
-        self.x: Any = features
+        left_out = pd.DataFrame(index=pd.RangeIndex(len(features)))
+        if isinstance(features, pd.DataFrame):
+            features, left_out = _features(features, range(features.shape[1]), cleaned.labels[0], {}, column_options)
+        self._hold(features, left_out, cleaned, name, note)
 
-        none_inferred = torch.zeros(len(features), dtype=torch.bool, device="cpu")
+    def _hold(
+        self, x: pd.DataFrame | np.ndarray, left_out: pd.DataFrame, cleaned: Cleaned, name: str, note: str
+    ) -> None:
+        self.x: Any = x
+        self.left_out = left_out
+        none_inferred = torch.zeros(len(x), dtype=torch.bool, device="cpu")
         super().__init__(cleaned.labels, cleaned.groups, none_inferred)
         self.name = str(name)
         self.note = str(note)
-        self.label_column = _default_label_column(features, self.class_names)
-        if isinstance(features, pd.DataFrame):
-            warn_of_columns(features, self.labels.numpy())
+        self.label_column = _default_label_column(x, self.class_names)
 
     @classmethod
     def from_frame(
         cls,
         frame: pd.DataFrame,
-        label: str = "label",
-        group: str | Sequence[str] = "group",
+        label: str | int = "label",
+        group: str | int | Sequence[str | int] = "group",
         *,
+        features: Sequence[str] | None = None,
         drop: str | Sequence[str] = (),
         group_as_feature: bool = False,
         where: Mapping[str, object] | None = None,
@@ -178,25 +262,30 @@ class GroupedVectors(Grouped):
         note: str = "",
         **options: Any,
     ) -> "GroupedVectors":
-        """Take a table of numbers, categories and blanks.
+        """Take a table of numbers, dates, categories and blanks.
 
         Parameters
         ----------
         frame : DataFrame
-            Columns of a numeric type are numbers, and the others are categories.
+            Text that spells numbers, amounts or dates is read as those, and other text as categories.
         label : str
             The column to predict.
         group : str or list of str
             The column of the groups, or one for each attribute.
+        features : list of str, optional
+            The columns to learn from. By default these are all others, but for ids, free text and stand-ins for the
+            label, which are left out with a warning.
         drop : str or list of str, optional
-            Columns to leave out, such as ids.
+            Columns to leave out.
         group_as_feature : bool, default False
             Whether the group is a feature too, so that models see it and distilled rows hold it.
         where : dict of column to value or values, optional
             Read only the rows that match, as in ``{"split": "train"}``. These columns are left out of the
             features.
         name, note, **options
-            The keywords of `GroupedVectors`. Here `missing` applies to the features too.
+            The keywords of `GroupedVectors`. Here `missing` applies to the features too. `keep` lists columns to use
+            although they look like ids or stand-ins, and `categories` lists columns whose numbers are codes.
+            `decimal` ("." or ",") says how to read 1.200, and `day_first` how to read 01/02/2024.
 
         Returns
         -------
@@ -214,31 +303,51 @@ class GroupedVectors(Grouped):
         groups = group_columns(group)
         check_names(["features", label, *groups])
         one_of("group_as_feature", group_as_feature, (True, False))
-        left_out = [*group_columns(drop), *checked_where(where)]
-        if not group_as_feature:
-            left_out += groups
-        x, cleaned, label_column = _read_table(frame, label, groups, left_out, where, options)
-        data = cls(x, cleaned, None, name=name, note=note)
-        data.label_column = label_column
+        label_options, column_options = _sorted_options(options)
+        frame = _without_copies(frame, group_columns(drop))
+
+        on_purpose = [] if features is None else group_columns(features)
+        wanted = set(range(frame.shape[1])) if features is None else _positions(frame, features)
+        if group_as_feature:
+            on_purpose += groups
+            wanted |= _positions(frame, groups)
+        else:
+            wanted -= _positions(frame, groups)
+        wanted -= _positions(frame, [label, *group_columns(drop), *checked_where(where)])
+        column_options = replace(column_options, keep=[*group_columns(column_options.keep), *on_purpose])
+
+        frame, cleaned, missing = _chosen_rows(frame, label, groups, where, label_options)
+        x, left_out = _features(frame, sorted(wanted), cleaned.labels[0], missing, column_options)
+        data = cls.__new__(cls)
+        data._hold(x, left_out, cleaned, name, note)
+
+        position = _position(frame, label)
+        features_before = sum(plain(column) in x for column in frame.columns[:position])
+        is_text = frame.attrs.get("cobra_is_text", False)
+        is_cut = _cuts_label(label_options.bins, label)
+        data.label_column = _label_column(frame.iloc[:, position], cleaned, features_before, is_text, is_cut)
         return data
 
     @classmethod
     def from_csv(
         cls,
         path: str | os.PathLike[str],
-        label: str = "label",
-        group: str | Sequence[str] = "group",
+        label: str | int = "label",
+        group: str | int | Sequence[str | int] = "group",
         *,
+        columns: Sequence[str] | None = None,
         encoding: str | None = None,
         **options: Any,
     ) -> "GroupedVectors":
-        """Read a table from a CSV file, or from JSON lines. For millions of cells, pandas and `from_frame` are quicker.
+        """Read a table from a CSV file, or from JSON lines.
 
         Parameters
         ----------
         path : path
         label, group, **options
-            As in `from_frame`.
+            As in `from_frame`. In a file with no header, columns go by their positions, counted from 0.
+        columns : list of str, optional
+            Names for all the columns of a file with no header.
         encoding : str, optional
             The file's text encoding. It is needed only for an old code page, such as "cp1251".
 
@@ -253,10 +362,11 @@ class GroupedVectors(Grouped):
         >>> cobra.GroupedVectors.from_csv("loans.csv", label="paid", group="sex").x.age.tolist()
         [25, 40]
         """
-        columns = [label, *group_columns(group)]
-        check_names(["features", *columns])
+        needed = [label, *group_columns(group)]
+        check_names(["features", *needed])
         file = as_path("path", path)
-        frame = read_table(file, columns, encoding, every_column=True)
+        as_text = [*needed, *checked_where(options.get("where")), *group_columns(options.get("categories", ()))]
+        frame = read_whole_table(file, needed, as_text, columns, encoding)
         options.setdefault("name", file.stem)
         return cls.from_frame(frame, label, group, **options)
 
@@ -282,13 +392,14 @@ class GroupedVectors(Grouped):
         rows = positions(len(self), indices)
         part = copy(self)
         part.x = _take(self.x, rows.numpy())
+        part.left_out = _take(self.left_out, rows.numpy())
         part.labels = self.labels[rows]
         part.groups = self.groups[rows]
         part.inferred = self.inferred[rows]
         return part
 
     def fingerprint(self) -> str:
-        """Hash the rows, labels, groups and their names.
+        """Hash the rows, labels, groups and their names, with the version of the rows' encoding.
 
         Returns
         -------
@@ -301,10 +412,11 @@ class GroupedVectors(Grouped):
         >>> len(cobra.load("adult")[0].fingerprint())
         16
         """
-        frame = pd.DataFrame(self.x, copy=False)
+        frame = all_columns(self)
         types = [type_of(values) for _, values in frame.items()]
         label = self.label_column
-        header = [types, self.class_names, self.group_names, asdict(label.field), [label.position, label.values]]
+        written = [label.field.name, label.field.dtype, label.field.levels, label.position, label.values]
+        header = [ENCODING_VERSION, types, self.x.shape[1], self.class_names, self.group_names, written]
         digest = hashlib.sha256(json.dumps(header).encode())
         digest.update(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
         digest.update(self.labels.numpy().tobytes())
@@ -314,3 +426,9 @@ class GroupedVectors(Grouped):
     def __repr__(self) -> str:
         rows = f"{len(self):,} rows of {self.x.shape[1]:,} columns"
         return f"<{self._describe('GroupedVectors', rows)}>"
+
+
+def all_columns(data: GroupedVectors) -> pd.DataFrame:
+    """The features of `data`, and after them the columns that were set aside."""
+    frame = pd.DataFrame(data.x, copy=False)
+    return pd.concat([frame, data.left_out], axis=1) if data.left_out.shape[1] else frame

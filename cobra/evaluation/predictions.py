@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cobra.data.grouped import GroupedImages
+from cobra.data.spelling import spelt_as
 from cobra.data.vectors import GroupedVectors
 from cobra.evaluation.metrics import report_of
 from cobra.evaluation.report import Report, cells_where, listed
@@ -26,14 +27,15 @@ SmallSet = Distilled | DistilledVectors
 def labels_by_name(train: SmallSet | RealData, test: RealData) -> np.ndarray:
     """The class of each test item, as an index into the classes of `train`."""
     position = {name: index for index, name in enumerate(train.class_names)}
-    used = [test.class_names[label] for label in test.labels.unique().tolist()]
+    test_names = spelt_as(test.class_names, train.class_names)
+    used = [test_names[label] for label in test.labels.unique().tolist()]
     unknown = [name for name in used if name not in position]
     if unknown:
         raise ValueError(
             f"The test set has the class {unknown[0]!r}, which training lacks. Accepted: {train.class_names[:30]}. "
             "If one set has numbers for its classes, name them with class_names=."
         )
-    positions = np.array([position.get(name, -1) for name in test.class_names])
+    positions = np.array([position.get(name, -1) for name in test_names])
     return positions[test.labels.numpy()]
 
 # %% ../../nbs/lib/evaluation/predictions.ipynb #543399d0
@@ -45,6 +47,7 @@ def _mismatches(train: SmallSet | RealData, test: RealData, tested: pd.DataFrame
     """What the test set cannot say of `train`. `tested` counts the test items of each class and known group."""
     counts = train.counts() if isinstance(train, RealData) else train.group_counts
     trained = pd.DataFrame(counts, train.class_names) > 0  # it has no column if `train` was saved without its counts
+    trained.columns = spelt_as(list(trained), test.group_names)
     names = {"class": (train.class_names, test.class_names), "group": (list(trained), test.group_names)}
     for what, (ours, theirs) in names.items():
         if _differ_as_numbers(ours, theirs):
@@ -84,7 +87,10 @@ def report_on(
         labels, predicted == labels, known_groups, *names, predicted=predicted_names, scores=second_class
     )
 
-    classes = list(dict.fromkeys([*test.class_names, *train.class_names]))  # so that predictions match test.labels
+    test_names = spelt_as(test.class_names, train.class_names)
+    if len(set(test_names)) < len(test_names):  # the test set tells apart what training does not
+        test_names = test.class_names
+    classes = list(dict.fromkeys([*test_names, *train.class_names]))  # so that predictions match test.labels
     if probabilities is not None:
         scores = pd.DataFrame(probabilities, columns=train.class_names)
         report = replace(report, scores=scores.reindex(columns=classes, fill_value=0.0))

@@ -10,7 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from cobra.data.fields import is_number
 from cobra.data.labels import warn
 from cobra.data.readers.on_demand import take
 from cobra.evaluation.predictions import RealData, SmallSet
@@ -43,13 +45,32 @@ def new_classifier(network: Evaluator, seed: int) -> Evaluator:
     return model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
 
 
-def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> dict[str, np.ndarray]:
-    """The keyword for `fit` that weights the items of real data."""
+def _weight_keyword(model: Any) -> str | None:
+    """The keyword of `fit` that takes weights to the model that predicts, if that takes any."""
+    from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import has_fit_parameter
 
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        keyword = _weight_keyword(last)
+        return keyword and f"{name}__{keyword}"
+    if hasattr(model, "refit") and hasattr(model, "estimator"):  # a search over settings hands its keywords on
+        return _weight_keyword(model.estimator)
+    return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
+
+
+def _turn_off_balancing(model: Evaluator) -> None:
+    settings = model.get_params()
+    balanced = [key for key, value in settings.items() if key.endswith("class_weight") and isinstance(value, str)]
+    model.set_params(**dict.fromkeys(balanced))
+
+
+def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> dict[str, np.ndarray]:
+    """The keyword for `fit` that weights the items of real data."""
     if not isinstance(train, RealData):
         return {}
-    if not has_fit_parameter(model, "sample_weight"):
+    keyword = _weight_keyword(model)
+    if keyword is None:
         warn(f"{type(model).__name__} takes no sample_weight, so the {recipe.eval_weights} do not count evenly.")
         return {}
     counts = train.counts().to_numpy()  # [C, G]
@@ -59,18 +80,17 @@ def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> di
         weights = 1 / (counts[labels, train.groups.numpy()] * groups_in_class[labels])
     else:
         weights = 1 / counts.sum(1)[labels]
-    return {"sample_weight": weights / weights.mean()}
+    return {keyword: weights / weights.mean()}
 
 # %% ../../nbs/lib/kinds/probing.ipynb #1f7af0e8
-_ROWS = 2**16  # predicted at a time
-
-
 class ProbeInputs(NamedTuple):
     """Rows or images, and the map from either to features [n, d]."""
 
     features: Callable[[Any], np.ndarray]
     train_inputs: Any
     test_inputs: Any
+    own_columns: Callable[[pd.DataFrame], pd.DataFrame] | None = None  # the map to a table's unencoded columns
+    batch: int = 2**16  # items that are predicted at a time
 
 
 class FittedProbe(NamedTuple):
@@ -79,20 +99,43 @@ class FittedProbe(NamedTuple):
     probabilities: np.ndarray | None  # [N, C], if the classifier has any
 
 
+def _takes_own_columns(model: Evaluator, tables: list[pd.DataFrame]) -> bool:
+    from sklearn.compose import ColumnTransformer
+    from sklearn.pipeline import Pipeline
+    from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder
+
+    parts = [model, *model.get_params().values()]  # with the steps of any pipeline, at any depth
+    if not any(isinstance(part, Pipeline) for part in parts):
+        return False
+    encoders = (ColumnTransformer, FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder)
+    for part in parts:
+        is_foreign_step = hasattr(part, "transform") and not type(part).__module__.startswith("sklearn.")
+        if isinstance(part, encoders) or is_foreign_step:
+            return True
+    return all(is_number(values) and not values.hasnans for table in tables for _, values in table.items())
+
+
 def fit_probe(classifier: Evaluator, inputs: ProbeInputs, train: RealData | SmallSet, recipe: Recipe) -> FittedProbe:
     """Fit `classifier` to the items of `train`, and let it answer for the test items."""
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import FunctionTransformer
 
-    classifier.fit(inputs.features(inputs.train_inputs), train.labels.numpy(), **_weights(train, recipe, classifier))
+    prepare = inputs.features
+    if inputs.own_columns and _takes_own_columns(classifier, [inputs.train_inputs, inputs.test_inputs]):
+        prepare = inputs.own_columns
+    weights = _weights(train, recipe, classifier)
+    if weights:
+        _turn_off_balancing(classifier)
+    classifier.fit(prepare(inputs.train_inputs), train.labels.numpy(), **weights)
+
     count = len(inputs.test_inputs)
     predicted = np.empty(count, np.int64)
     probabilities = np.zeros((count, len(train.class_names))) if hasattr(classifier, "predict_proba") else None
-    for start in range(0, count, _ROWS):
-        rows = slice(start, start + _ROWS)
-        features = inputs.features(take(inputs.test_inputs, rows))
+    for start in range(0, count, inputs.batch):
+        rows = slice(start, start + inputs.batch)
+        features = prepare(take(inputs.test_inputs, rows))
         predicted[rows] = classifier.predict(features)
         if probabilities is not None:
             probabilities[rows, classifier.classes_] = classifier.predict_proba(features)
-    model = make_pipeline(FunctionTransformer(inputs.features), classifier)
+    model = make_pipeline(FunctionTransformer(prepare), classifier)
     return FittedProbe(model, predicted, probabilities)

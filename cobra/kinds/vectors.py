@@ -14,14 +14,16 @@ import torch
 from torch import Tensor
 
 from cobra.compute.runtime import Runtime, send
+from cobra.data.fields import Plain, plain
 from cobra.data.labels import warn
-from cobra.data.schema import Schema, is_number
-from cobra.data.vectors import GroupedVectors
+from cobra.data.schema import Schema
+from cobra.data.vectors import GroupedVectors, all_columns
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Evaluator, Sizes, set_fields
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
 from cobra.kinds.probing import ProbeInputs
+from cobra.method.objectives import BASELINES
 from cobra.sets.rows import DistilledVectors
 from cobra.settings.profiles import VECTORS
 from cobra.settings.recipes import Recipe
@@ -32,11 +34,12 @@ class RealRows(Embedded):
         super().__init__(data, device, see_groups)
         self.schema = Schema.of(data.x)
         self.rows = self.schema.compact(data.x).to(device)  # with one number for each column
+        self.picked: list[int] = []  # the rows that the set starts from
 
         usual = np.full(sum(self.schema.widths), np.nan)  # the value that many rows share, for each coordinate
         for index, column in enumerate(self.schema.numbers):
             if column.usual is not None:
-                usual[index] = (column.usual - column.mean) / column.std
+                usual[index] = column.encoded(column.usual)
         self.usual = send(usual, device)
 
     def fetch(self, indices: np.ndarray) -> Tensor:
@@ -54,18 +57,30 @@ class RealRows(Embedded):
         self.schema.clip_(items)
 
 # %% ../../nbs/lib/kinds/vectors.ipynb #5421b359
-def _check_columns(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
-    in_one_only = [name for name in (*ours, *theirs) if name not in ours or name not in theirs]
-    if in_one_only:
-        raise ValueError(f"The training and the test rows need the same columns, but only one has {in_one_only[:10]}.")
-    for name in ours:
-        if is_number(ours[name]) != is_number(theirs[name]) and ours[name].count() and theirs[name].count():
-            types = f"{ours[name].dtype} in training and {theirs[name].dtype} in the test set"
-            raise ValueError(f"The column {name!r} is {types}. Give it one type in both.")
+_MOST_ROWS = 100_000
+_MOST_VALUES = 2**27  # 0.5 GB, and the optimiser holds several such tensors
 
 
-def _warn_of_unseen_categories(schema: Schema, test: GroupedVectors) -> None:
-    sample = test.x[:: len(test) // 10_000 + 1]
+def _columns_for(train: GroupedVectors | DistilledVectors, test: GroupedVectors) -> pd.DataFrame | np.ndarray:
+    """The test rows, in the columns of the training rows."""
+    ours = pd.DataFrame(train.x[:0]).columns
+    theirs = all_columns(test)
+    absent = [name for name in ours if name not in theirs]
+    if absent:
+        raise ValueError(f"The test rows lack columns of the training rows. Add them, or pass drop={absent[:10]}.")
+    if isinstance(test.x, pd.DataFrame):
+        return theirs[ours]
+    if test.x.shape[1] != len(ours):
+        raise ValueError(f"The training vectors have {len(ours)} columns, but the test vectors have {test.x.shape[1]}.")
+    return test.x
+
+
+def _plain_columns(x: pd.DataFrame | np.ndarray, rows: list[int]) -> list[list[Plain]]:
+    return [[plain(value) for value in values] for _, values in pd.DataFrame(x, copy=False).iloc[rows].items()]
+
+
+def _warn_of_unseen_categories(schema: Schema, test: pd.DataFrame | np.ndarray) -> None:
+    sample = test[:: len(test) // 10_000 + 1]
     codes = schema.compact(sample)[:, len(schema.numbers) :]  # negative for a category that the schema lacks
     columns = [block.name for block, column in zip(schema.blocks, codes.T) if (column < 0).float().mean() > 0.5]
     if columns:
@@ -93,11 +108,20 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
             raise ValueError(
                 f"Vectors need rows to learn from, and a GroupedVectors with rows as test, not {test!r:.60}."
             )
-        _check_columns(pd.DataFrame(train.x, copy=False), pd.DataFrame(test.x, copy=False))
+        _columns_for(train, test)  # raises if one is absent
         labels_by_name(train, test)  # raises if the test set has a class that training lacks
 
     def real(self, train: GroupedVectors, runtime: Runtime, see_groups: bool) -> RealRows:
         return RealRows(train, runtime.device, see_groups)
+
+    def pick(self, real: RealRows, label: int, count: int, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
+        rows = len(real.counts) * count
+        most = min(_MOST_ROWS, _MOST_VALUES // sum(real.schema.widths))
+        if rows > most:
+            raise ValueError(f"The set would have {rows:,} rows, over this table's limit of {most:,}. Lower ipc.")
+        indices = super().pick(real, label, count, recipe, rng)
+        real.picked += indices.tolist()
+        return indices
 
     def check_init(self, init: DistilledVectors, train: GroupedVectors, recipe: Recipe) -> None:
         ours, theirs = (set(pd.DataFrame(data.x, copy=False)) for data in (train, init))
@@ -111,16 +135,21 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
         self, items: Tensor, train: GroupedVectors, real: RealRows, recipe: Recipe, seed: int, step_size: float | None
     ) -> DistilledVectors:
         is_table = isinstance(train.x, pd.DataFrame)
-        return DistilledVectors(
+        small = DistilledVectors(
             items, schema=real.schema, label=train.label_column, is_table=is_table, **set_fields(train, recipe, seed)
         )
+        if recipe.objective in BASELINES and real.picked:
+            small.real_rows = _plain_columns(train.x, real.picked)
+        return small
 
     def probe_inputs(
         self, train: GroupedVectors | DistilledVectors, test: GroupedVectors, runtime: Runtime
     ) -> ProbeInputs:
-        schema = train.schema if isinstance(train, DistilledVectors) else Schema.of(train.x)
-        _warn_of_unseen_categories(schema, test)
-        return ProbeInputs(schema.features, train.x, test.x)
+        schema = train.schema if isinstance(train, DistilledVectors) else Schema.of(train.x, private=False)
+        test_rows = _columns_for(train, test)
+        _warn_of_unseen_categories(schema, test_rows)
+        own_columns = schema.conformed if isinstance(test_rows, pd.DataFrame) else None
+        return ProbeInputs(schema.features, train.x, test_rows, own_columns, batch=2**24 // sum(schema.widths) + 1)
 
     def distillation_work(self, recipe: Recipe, sizes: Sizes) -> float:
         return recipe.iterations * sizes.classes  # a step for one class costs about what one image does

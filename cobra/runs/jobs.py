@@ -34,7 +34,7 @@ from cobra.runs.identity import Memo, as_dict, computed_as, custom_digests, reci
 from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint, fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import VECTORS, Recipe
 from cobra.support.digests import source_hash_of
 from cobra.support.snapshots import NotACheckpoint, Snapshot
 
@@ -164,6 +164,13 @@ def _distil(job: Job, store: Store, device: Device) -> Entry:
 
 def set_of(job: Job, store: Store, device: Device) -> tuple[SmallSet, Entry]:
     """The job's distilled set, from the store if it is there, and the entry that says how it was made."""
+    if job.recipe.encoder == VECTORS and job.recipe.objective in BASELINES:
+        # These are real people's rows. They are quick to pick again, so they never reach the disk.
+        train, _ = _checked_data(job)
+        started = time.perf_counter()
+        picked = distill(train, seed=job.run.record.seed, device=device, recipe=job.recipe)
+        machines = _machines(job, store, job.set_key, device, resumed=False)
+        return picked, {"distill_seconds": _seconds_since(started, resumed=False)} | machines
     provenance = store.remember(job.set_key, lambda: _distil(job, store, device))
     for checkpoint in store.folder.glob(f"{job.set_key}.*.checkpoint"):
         checkpoint.unlink(missing_ok=True)

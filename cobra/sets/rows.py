@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cobra.data.schema import Field, LabelColumn, Schema
+from cobra.data.fields import Field, Plain
+from cobra.data.schema import LabelColumn, Schema
+from cobra.method.objectives import BASELINES
 from cobra.sets.base import DistilledSet
 from cobra.sets.format import loading
 from cobra.sets.png import as_text
@@ -24,7 +26,7 @@ from cobra.support.files import atomic
 
 # %% ../../nbs/lib/sets/rows.ipynb #4837829d
 def _without_formula(value: object) -> object:
-    if isinstance(value, str):
+    if isinstance(value, str) and value not in ("+", "-"):
         return as_text(value)
     return value
 
@@ -39,6 +41,8 @@ class DistilledVectors(DistilledSet):
         The features, sorted by class.
     labels : Tensor
         int64 indices into `class_names`, one for each row.
+    is_real : bool
+        Whether these are real people's rows, which a baseline picked.
     class_names, recipe, seed, group_counts
         As for `Distilled`.
 
@@ -58,6 +62,7 @@ class DistilledVectors(DistilledSet):
     recipe: Recipe
     seed: int | None = None
     group_counts: dict[str, list[int]] | None = None
+    real_rows: list[list[Plain]] | None = None  # a baseline's rows, column by column
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "DistilledVectors":
@@ -85,9 +90,18 @@ class DistilledVectors(DistilledSet):
         raise ValueError(f"{path} holds images. Read it with cobra.Distilled.load.")
 
     @property
+    def is_real(self) -> bool:
+        return self.recipe.objective in BASELINES
+
+    def _rows(self) -> pd.DataFrame:
+        if self.real_rows is None:
+            return self.schema.rows(self.vectors)
+        return pd.concat([field.typed(values) for field, values in zip(self.schema.fields, self.real_rows)], axis=1)
+
+    @property
     def x(self) -> pd.DataFrame | np.ndarray:
         """The features, like the `x` that they were distilled from: a DataFrame, or float32 [N, d]."""
-        rows = self.schema.rows(self.vectors)
+        rows = self._rows()
         if self.is_table:
             return rows
         return rows.to_numpy(np.float32, copy=True)
@@ -98,8 +112,8 @@ class DistilledVectors(DistilledSet):
         Returns
         -------
         DataFrame
-            Every category occurs in the real table. Numbers lie within the real range, and have no more decimals
-            than real ones.
+            Every category occurs in the real table, and a blank stands for any rare one. Numbers and dates lie within
+            the real range, and have no more decimals than real ones.
 
         Examples
         --------
@@ -109,7 +123,7 @@ class DistilledVectors(DistilledSet):
         """
         field, position, value_of_class = self.label
         values = [value_of_class[self.class_names[label]] for label in self.labels.tolist()]
-        frame = self.schema.rows(self.vectors)
+        frame = self._rows()
         frame.insert(position, field.name, field.typed(values))
         return frame
 
@@ -128,7 +142,7 @@ class DistilledVectors(DistilledSet):
         """
         frame = self.to_frame()
         for name in frame.columns:
-            if frame[name].dtype.kind == "O":  # text or categories
+            if frame[name].dtype.kind in "OU":  # text or categories
                 frame[name] = frame[name].astype(object).map(_without_formula)
         with atomic(path) as partial:
             frame.rename(columns=_without_formula).to_csv(partial, index=False)
@@ -137,7 +151,8 @@ class DistilledVectors(DistilledSet):
         return len(self.labels)
 
     def __repr__(self) -> str:
-        size = f"{len(self.class_names)} classes x {self.recipe.ipc} rows of {len(self.schema.fields)} columns"
+        rows = "real rows" if self.is_real else "rows"
+        size = f"{len(self.class_names)} classes x {self.recipe.ipc} {rows} of {len(self.schema.fields)} columns"
         return f"<DistilledVectors: {size}; {self._made_by()}>"
 
     def _repr_html_(self) -> str:
@@ -153,11 +168,13 @@ class DistilledVectors(DistilledSet):
 
     def _stored_fields(self) -> dict[str, Any]:
         field, position, values = self.label
-        table = {
+        table: dict[str, Any] = {
             "fields": [asdict(feature) for feature in self.schema.fields],
             "label": [asdict(field), position, values],
             "is_table": self.is_table,
         }
+        if self.real_rows is not None:
+            table["real_rows"] = self.real_rows
         # The format was made for images, so the vectors go by that name, and three of its entries stay empty.
         return vars(self) | {"images": self.vectors, "table": table, "mean": None, "std": None, "step_size": None}
 
@@ -176,4 +193,5 @@ def vectors_from_fields(fields: dict[str, Any]) -> DistilledVectors:
         recipe=fields["recipe"],
         seed=fields["seed"],
         group_counts=fields["group_counts"],
+        real_rows=table.get("real_rows"),
     )

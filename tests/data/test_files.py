@@ -206,9 +206,8 @@ def test_numbers_and_truth_values_get_the_names_of_an_array(read):
 
 
 @pytest.mark.parametrize("twin", ["Cat", "cat.", "ｃａｔ"])
-def test_look_alike_names_get_a_warning(read, twin):
-    with pytest.warns(UserWarning, match="count as two"):
-        assert len(read(CLEAN.replace("dog", twin)).class_names) == 2
+def test_look_alike_names_are_one(read, twin):
+    assert read(CLEAN.replace("dog", twin)).class_names == ["cat"]
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,8 @@ def test_a_baseline_gives_real_rows_even_if_they_must_repeat(frame, objective):
 
 def test_the_score_is_that_of_scikit_learn_on_the_rows_that_are_shown():
     train, test = (part.subset(slice(1500)) for part in cobra.load("adult"))
+    columns = ["age", "education-num", "hours-per-week", "relationship", "race"]  # with no long tail or rare value
+    train, test = (GroupedVectors(part.x[columns], part.labels, part.groups) for part in (train, test))
     small, numbers = cobra.distill(train, ipc=10, iterations=5), list(train.x.select_dtypes("number"))
     steps = (StandardScaler(), numbers), (OneHotEncoder(handle_unknown="ignore"), train.x.columns.drop(numbers))
     encode = make_column_transformer(*steps, sparse_threshold=0).fit(train.x).transform
@@ -98,6 +100,7 @@ def test_the_score_is_that_of_scikit_learn_on_the_rows_that_are_shown():
 def test_the_gradient_is_that_of_the_loss_in_plain_pytorch(embeddings, backbone, objective):
     recipe = cobra.Recipe.from_profile(backbone=backbone, objective=objective, ipc=2, encoder="identity")
     run = Distillation(embeddings, recipe, OBJECTIVES[objective], "convnet", 0, "cpu")
+    run.real.clip_(run.pixels.detach())
     loss, gradient = run.backbone.gradient(None, run.pixels, np.random.default_rng(0))
 
     gain, start = (16 / 20) ** 0.5, run.pixels.detach().requires_grad_()
@@ -149,7 +152,7 @@ def test_a_run_goes_on_from_a_set_or_a_checkpoint(rows, small, tmp_path):
         cobra.distill(rows, init=small, ipc=3)
 
 
-def test_a_test_set_may_have_new_categories_and_another_order_but_no_other_columns(frame, rows, small):
+def test_a_test_set_may_have_new_categories_and_another_order_but_must_have_all_columns(frame, rows, small):
     def scores(changed):
         return cobra.evaluate(small, GroupedVectors.from_frame(changed, "paid", "sex")).scores
 
@@ -157,10 +160,11 @@ def test_a_test_set_may_have_new_categories_and_another_order_but_no_other_colum
     assert scores(frame.replace("nurse", "pilot")).equals(scores(frame.replace("nurse", "diver")))
     with pytest.warns(UserWarning, match="'job'., most test rows"):
         scores(frame.assign(job="pilot"))
-    with pytest.raises(ValueError, match="only one has .'age'"):
+    with pytest.raises(ValueError, match="lack columns .*drop=.'age'"):
         scores(frame.drop(columns="age"))
-    with pytest.raises(ValueError, match="'zone' is category in training and int64"):
-        scores(frame.astype({"zone": int}))
+    assert scores(frame.astype({"zone": int}).assign(extra=1)).equals(scores(frame))
+    with pytest.raises(ValueError, match="'age' is int64 in training, but the test set has 'old'"):
+        scores(frame.assign(age="old"))
 
 
 def test_any_classifier_learns_with_the_seed_and_yours_is_left_alone(rows, small):
@@ -173,22 +177,6 @@ def test_any_classifier_learns_with_the_seed_and_yours_is_left_alone(rows, small
     for wrong in ("vgg11", LinearSVC, LinearRegression()):
         with pytest.raises(ValueError, match="classifier"):
             cobra.evaluate(small, rows, wrong)
-
-
-@pytest.mark.parametrize(
-    ("values", "message"),
-    [
-        (lambda frame: frame.index + 1000, "looks like an id"),
-        (lambda frame: [f"seen on day {day}" for day in frame.index], "looks like an id or free text"),
-        (lambda frame: frame.paid.map({True: "yes", False: "no"}), "gives the label away"),
-        (lambda frame: frame.age.astype(str).mask(frame.age > 60, "?"), "counts as categories, because ..\\?"),
-        (lambda frame: [f"town {n % 120}" for n in frame.index], "has 120 categories"),
-    ],
-)
-def test_a_doubtful_column_is_named(frame, values, message):
-    with pytest.warns(UserWarning, match=f"'extra' {message}"):
-        GroupedVectors.from_frame(frame.assign(extra=values), "paid", "sex")
-    GroupedVectors.from_frame(frame.assign(extra=values), "paid", "sex", drop="extra")
 
 
 @pytest.mark.parametrize(
@@ -208,8 +196,7 @@ def test_a_setting_for_images_is_refused(rows, setting, tmp_path):
         (np.zeros((2, 3, 3)), "shape"),
         ([[0, 1], [np.nan, 1]], "not finite in row 1"),
         (pd.DataFrame({"a": [0, np.inf]}), "'a' is infinite in row 1"),
-        (pd.DataFrame({"a": pd.to_datetime(["2020", "2021"])}), "'a' holds dates"),
-        (pd.DataFrame({"a": [[1], [2]]}), "'a' holds dates, lists"),
+        (pd.DataFrame({"a": [[1], [2]]}), "'a' holds lists"),
         (pd.DataFrame([[1, 2]] * 2, columns=["a", "a"]), "Several columns"),
     ],
 )
@@ -227,13 +214,6 @@ def test_a_file_gives_numbers_blanks_and_codes(tmp_path):
         data.x.astype({"zip": str}), pd.DataFrame({"pay": [1.5, None], "zip": ["0A", "NA"], "n": [None, 4.0]})
     )
     assert data.group_names == ["(0, 50]", "(50, 99]"] and data.labels.tolist() == [1, 0]
-
-
-@pytest.mark.parametrize("cells", [('"1,200"', '"56,000"'), ("$5", "$7.50"), ("(250)", "30"), ("1.200", "250")])
-def test_an_amount_that_may_be_misread_is_named(cells, tmp_path):
-    (file := tmp_path / "a.csv").write_text("pay,label,group\n{},0,a\n{},1,b\n".format(*cells))
-    with pytest.warns(UserWarning, match="The column 'pay'"):
-        GroupedVectors.from_csv(file)
 
 
 def test_compare_gives_what_the_single_calls_do_and_tells_data_and_models_apart(rows, tmp_path):

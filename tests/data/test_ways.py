@@ -113,9 +113,8 @@ def test_integers_can_be_named(load):
     assert rows_of(data) == [(0, "air", "day"), (1, "land", "day")] and data.group_names == ["day", "night"]
 
 
-def test_look_alikes_get_a_warning(load):
-    with pytest.warns(UserWarning, match="'male' and 'male.' occur"):
-        load([0, 0], ["male", "male."])
+def test_look_alikes_are_one(load):
+    assert load([0, 0], ["male", "male."]).group_names == ["male"]
 
 
 def test_a_word_among_numbers_gets_a_warning(load):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -83,12 +84,10 @@ def test_a_store_of_a_later_release_gives_its_result_and_its_set(release, copy_o
     assert not iterations
 
 
-def test_a_stored_run_on_a_users_rows_is_found(copy_of, eight_rows, iterations):
+def test_a_run_on_rows_that_were_encoded_otherwise_is_not_reused(copy_of, eight_rows):
     store = copy_of("release3") / "store"
     run = Run((eight_rows, eight_rows), ipc=2, profile="smoke")
-    assert run_all([run], store, budget=0).accuracy[0] == 75.0
-    assert len(distilled_set(run, store)) == 4
-    assert not iterations
+    assert run_all([run], store, budget=0).status[0] == "not run"
 
 
 @pytest.mark.parametrize("release", ["release1", "release2", "release3"])
@@ -106,12 +105,19 @@ def test_an_old_set_of_images_is_the_one_that_its_recipe_still_makes(release, ei
     torch.testing.assert_close(old.images, new.images, atol=1e-3, rtol=0)
 
 
-def test_an_old_set_of_rows_is_the_one_that_its_recipe_still_makes(eight_rows):
+def test_an_old_set_of_vectors_gives_its_vectors_and_its_score(eight_rows):
     old = cobra.DistilledVectors.load(FIXTURES / "release3/rows.safetensors")
-    new = cobra.distill(eight_rows, ipc=2, profile="smoke")
-    assert old.recipe == new.recipe
-    torch.testing.assert_close(old.x, new.x, atol=1e-3, rtol=0)
+    assert pd.DataFrame(old.x).to_csv(index=False, lineterminator="\n") == (FIXTURES / "release3/rows.csv").read_text()
     assert cobra.evaluate(old, eight_rows).accuracy == 75.0
+
+
+def test_an_old_table_gives_its_rows_also_once_it_is_saved_again(tmp_path):
+    old = cobra.DistilledVectors.load(FIXTURES / "release3/table.safetensors")
+    old.save(tmp_path / "again")
+    for small in (old, cobra.DistilledVectors.load(tmp_path / "again")):
+        assert (
+            small.to_frame().to_csv(index=False, lineterminator="\n") == (FIXTURES / "release3/table.csv").read_text()
+        )
 
 
 def test_a_new_field_changes_a_key_only_when_it_is_set(monkeypatch):

@@ -60,14 +60,16 @@ def read_text(path: Path, encoding: str | None) -> str:
     return _INVISIBLE.sub("", text)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #afa82538
-def find_column(header: Sequence[object], column: object, title: str) -> int:
+_NAME_THEM = "Name the columns with image=, label= and group=."
+
+
+def find_column(header: Sequence[object], column: object, title: str, remedy: str = _NAME_THEM) -> int:
     """The position of `column` in `header`. An exact name wins over similar ones. Errors call the table `title`."""
     matches = [index for index, name in enumerate(header) if str(name) == str(column)]
     if not matches:
         matches = [index for index, name in enumerate(header) if column_key(name) == column_key(column)]
     if not matches:
-        remedy = "Name the columns with image=, label= and group=."
-        raise ValueError(f"{title} has no column {column!r}. It has {list(header)[:50]}. {remedy}")
+        raise ValueError(f"{title} has no column {column!r}. It has {list(header)[:100]}. {remedy}")
     if len(matches) > 1:
         raise ValueError(f"{title} has {len(matches)} columns called {column!r}. Rename all but one.")
     return matches[0]
@@ -80,7 +82,7 @@ def looks_like_split(column: object, first_value: object) -> bool:
     return isinstance(first_value, str) and first_value.lower() in SPLIT_NAMES
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #92038705
-def _rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+def split_rows(text: str, start: int, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """The number and the trimmed cells of each row that is not blank, from line `start` on."""
     lines: Iterator[str] = islice(io.StringIO(text, newline=""), start, None)
     if delimiter == " ":
@@ -116,14 +118,16 @@ def _first_row(lines: list[str], delimiter: str, path: Path) -> list[str]:
     """The first of `lines`, read as a header."""
     header: list[str] = []
     with suppress(ValueError, StopIteration):  # a stray quote, which the rows will report if it matters
-        rows = _rows("".join(lines), 0, delimiter, path)
+        rows = split_rows("".join(lines), 0, delimiter, path)
         _, header = next(rows)
         _, first_row = next(rows)
         header = _with_path(header, first_row)
     return header
 
 
-def _find_header(text: str, columns: Sequence[object], path: Path) -> tuple[int, str, list[str]]:
+def find_header(
+    text: str, columns: Sequence[object], path: Path, remedy: str = _NAME_THEM
+) -> tuple[int, str, list[str]]:
     """The number of lines above the header, the delimiter, and the names of the columns."""
     lines = list(islice(io.StringIO(text, newline=""), 120))
     starts = [start for start, line in enumerate(lines[:100]) if line.strip()]
@@ -141,9 +145,8 @@ def _find_header(text: str, columns: Sequence[object], path: Path) -> tuple[int,
             best_score = (found, len(header))
     absent = [column for column in columns if column_key(column) not in map(column_key, likeliest)]
     raise ValueError(
-        f"{path} has no column {' or '.join(map(repr, absent))}. The likeliest header is {likeliest[:50]}. Name the "
-        "columns with image=, label= and group=, and separate them by commas, semicolons, tabs, bars or spaces. If the "
-        "header is garbled, pass encoding=."
+        f"{path} has no column {' or '.join(map(repr, absent))}. The likeliest header is {likeliest[:50]}. {remedy} "
+        "Separate columns by commas, semicolons, tabs, bars or spaces. If the header is garbled, pass encoding=."
     )
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #4403ec1c
@@ -154,15 +157,11 @@ def _warn_of_count(text: str, rows: int, path: Path) -> None:
         warn(f"{path} begins with the count {stated[1]}, but has {rows:,} rows.")
 
 
-def _delimited(text: str, columns: Sequence[object], path: Path, every_column: bool = False) -> pd.DataFrame:
-    start, delimiter, header = _find_header(text, columns, path)
-    rows = _rows(text, start, delimiter, path)
+def _delimited(text: str, columns: Sequence[object], path: Path) -> pd.DataFrame:
+    start, delimiter, header = find_header(text, columns, path)
+    rows = split_rows(text, start, delimiter, path)
     _, header_as_written = next(rows)
     kept = {find_column(header, column, str(path)) for column in columns}
-    unnamed = []  # columns that must be empty; the first may hold the row numbers of pandas or R
-    if every_column:
-        kept |= {index for index, name in enumerate(header) if name}
-        unnamed = [index for index, name in enumerate(header) if index > 0 and not name]
 
     numbers: list[int] = []
     values: list[list[str]] = []
@@ -175,9 +174,6 @@ def _delimited(text: str, columns: Sequence[object], path: Path, every_column: b
             sizes = f"{len(cells)} cells, but the header has {len(header)}"
             raise ValueError(f"{path}, row {number}: {sizes}. Quote a value that is empty or holds the delimiter.")
         cells += [""] * (len(header) - len(cells))
-        for index in unnamed:
-            if cells[index]:
-                raise ValueError(f"{path}, row {number}: column {index + 1} has a value, but no name in the header.")
         if not numbers:  # this is the first row
             kept |= {index for index, name in enumerate(header) if looks_like_split(name, cells[index])}
         numbers.append(number)
@@ -194,7 +190,7 @@ def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return record
 
 
-def _json(text: str, path: Path) -> pd.DataFrame:
+def read_json(text: str, path: Path) -> pd.DataFrame:
     decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
     next_value = re.compile(r"[^\s,]")
     records = []
@@ -214,18 +210,19 @@ def _json(text: str, path: Path) -> pd.DataFrame:
     return pd.DataFrame(records, range(1, len(records) + 1), dtype=object)
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #0cec7a87
-def read_table(
-    path: Path, columns: Sequence[object], encoding: str | None = None, every_column: bool = False
-) -> pd.DataFrame:
+def is_json(text: str, path: Path) -> bool:
+    return path.suffix.lower() in (".json", ".jsonl", ".ndjson") or bool(re.match(r'\s*\[?\s*\{\s*"', text))
+
+
+def read_table(path: Path, columns: Sequence[object], encoding: str | None = None) -> pd.DataFrame:
     """The table in a file, with at least `columns`."""
     text = read_text(path, encoding)
     if not text.strip():
         raise ValueError(f"{path} is empty. Expected a header with {list(columns)}, then a row for each image.")
-    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(r'\s*\[?\s*\{\s*"', text)
-    table = _json(text, path) if is_json else _delimited(text, columns, path, every_column)
+    table = read_json(text, path) if is_json(text, path) else _delimited(text, columns, path)
     if len(table) == 0:
         raise ValueError(f"{path} has no rows.")
-    table.attrs = {"cobra_file": path, "cobra_is_text": not is_json}
+    table.attrs = {"cobra_file": path, "cobra_is_text": not is_json(text, path)}
     return table
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #fbd22d64
@@ -270,7 +267,7 @@ def read_split_file(path: Path, images: Sequence[object], encoding: str | None =
     sample = text.splitlines()[:200]
     delimiter = max(",;\t| ", key=lambda mark: sum(mark in line.strip() for line in sample))  # the one on most lines
     names = [str(image) for image in images]
-    splits = _splits_by_image(dict(_rows(text, 0, delimiter, path)), set(names), path)
+    splits = _splits_by_image(dict(split_rows(text, 0, delimiter, path)), set(names), path)
     absent = [name for name in names if name not in splits]
     if absent:
         raise ValueError(
