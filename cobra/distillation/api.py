@@ -205,8 +205,10 @@ def distill(
     backbone : {"dm", "dc", "idc", "cafe", "mtt"}, function or Backbone subclass, default "dm"
         What is matched. A function maps `(network, images)` to one row of features per image.
         Vectors and an encoder take "probe", which is then the default, and "dm".
-    objective : {"cobra", "fairdd", "vanilla", "random", "balanced"} or function, default "cobra"
+    objective : {"cobra", "fairdd", "vanilla", "equalized", "random", "balanced"} or function, default "cobra"
         How the groups of a class are combined. A function maps `(real, distance)` to one loss per class.
+        "equalized", for vectors or an encoder, also pulls the groups' recalls together, as hard as `gap_weight` says.
+        It is not in the paper.
         "random" and "balanced" are baselines: real images, picked at random or evenly from the groups.
         With vectors or an encoder, the baseline "herded" picks those whose mean is nearest the barycenter.
         Under "fast", the fair objectives also start from balanced images; `start=` sets that apart.

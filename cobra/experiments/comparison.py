@@ -27,16 +27,19 @@ from cobra.experiments.reporting.pictures import STYLES, Style, caption, panels
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
-from cobra.method.objectives import BASELINES, Objective
+from cobra.method.objectives import BASELINES, NEED_RECALLS, Objective
 from cobra.runs.run import Run, recipe_of
 from cobra.runs.runner import distilled_set, run_all
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
+from cobra.settings.profiles import VECTORS
+from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder, project_path
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # %% ../../nbs/lib/experiments/comparison.ipynb #712938e9
@@ -101,6 +104,20 @@ def _style_of(objective: str, index: int) -> Style:
     return {"color": f"C{(index + 4) % 10}", "marker": "X*h<>"[index % 5]}
 
 
+def _draw_trade_off(ax: "Axes", done: pd.DataFrame) -> None:
+    """Join cobra to equalized at each IPC that both have, and mark the EOD below which nothing is gained."""
+    pair = done[done.objective.isin(["cobra", "equalized"])]
+    legend_text = " trade-off"
+    for _, rows in pair.groupby("ipc"):
+        means = rows.groupby("objective")[["accuracy", "eod"]].mean()
+        if len(means) == 2:
+            ax.plot(means.accuracy, means.eod, color="grey", linestyle="--", zorder=1, label=legend_text)
+            legend_text = ""  # one entry serves for all sizes
+    floor = done.eod_floor[done.objective == "equalized"].mean()
+    if pd.notna(floor):
+        ax.axhline(floor, color="grey", linestyle=":", zorder=1, label=" noise floor")
+
+
 def _plot(runs: pd.DataFrame) -> "Figure":
     done = runs[runs.status == "done"]
     figure, axes = panels(1, 1, (7, 4.5), dpi=90)
@@ -114,6 +131,7 @@ def _plot(runs: pd.DataFrame) -> "Figure":
         ax.plot(means.accuracy, means.eod, label=legend_text, **style)
         for ipc, place in means.iterrows():
             ax.annotate(label(ipc), place, (5, 4), textcoords="offset points", color=style["color"])
+    _draw_trade_off(ax, done)
     ax.set(xlabel="accuracy (higher is better)", ylabel="EOD (lower is fairer)", ylim=(-2, None))
     if len(done):
         figure.legend(loc="outside right upper", frameon=False)
@@ -194,11 +212,19 @@ class Comparison:
 def _applies(setting: str, objective: str | Objective) -> bool:
     if setting == "eval_weights":
         return objective == "full"  # Only real data has groups to weight.
+    if setting == "gap_weight":
+        return objective in NEED_RECALLS or callable(objective)
     if setting.startswith("eval_") or setting in ("precision", "compile"):
         return True
     if objective in BASELINES:
         return setting == "factor"  # A baseline packs its images as the distilled sets do.
     return objective != "full"
+
+
+def _default_objectives(recipe: Recipe) -> list[str]:
+    if recipe.encoder == VECTORS and recipe.backbone == "probe":
+        return ["vanilla", "balanced", "cobra", "equalized", "full"]
+    return ["vanilla", "balanced", "cobra", "full"]
 
 
 def _listed(name: str, given: object) -> list[Any]:
@@ -214,7 +240,7 @@ def _listed(name: str, given: object) -> list[Any]:
 def compare(
     train: GroupedImages | GroupedVectors,
     test: GroupedImages | GroupedVectors,
-    objectives: Sequence[str | Objective] = ("vanilla", "balanced", "cobra", "full"),
+    objectives: Sequence[str | Objective] | None = None,
     ipc: int | Sequence[int] = 10,
     runs: int = 3,
     *,
@@ -236,8 +262,9 @@ def compare(
     train, test : GroupedImages or GroupedVectors
         The data to distil, and the data to score on. If you will choose a set by the result, give a validation split
         as `test`, and keep the test set for the end.
-    objectives : list of names or functions
+    objectives : list of names or functions, optional
         Any objectives that `distill` takes, and "full" for all the real data. The others are compared with the first.
+        The default is "vanilla", "balanced", "cobra" and "full", and for a table or vectors also "equalized".
     ipc : int or list of int
         The sizes to try, in examples per class.
     runs : int
@@ -270,7 +297,9 @@ def compare(
     # A mistake should fail now and once, and not later in every run.
     kind = kind_of(train, encoder)
     kind.check_test(train, test)
-    recipe_of(Run((train, test), backbone, overrides=overrides, **shared))  # This raises for a wrong setting.
+    recipe = recipe_of(Run((train, test), backbone, overrides=overrides, **shared))  # This raises for a wrong setting.
+    if objectives is None:
+        objectives = _default_objectives(recipe)
     kind.load(train)
 
     seeds = range(whole_number("runs", runs, 1, 1000))

@@ -7,7 +7,10 @@ __all__ = []
 
 # %% ../../nbs/lib/kinds/probe_matching.ipynb #e48d83d9
 import math
+import warnings
+from functools import partial
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -28,10 +31,67 @@ def ridge_probe(features: Tensor, classes: int, ridge: float) -> Tensor:
         weights = torch.linalg.solve(x.T @ x + penalty, x.T @ targets)
     return torch.cat([weights, -features.mean(0, keepdim=True) @ weights])
 
+# %% ../../nbs/lib/kinds/probe_matching.ipynb #c6ffaaef
+def _solve_hessian(x: np.ndarray, probabilities: np.ndarray, penalty: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The inverse Hessian of a logistic regression on `x` [n, d + 1], times `gradient` [d + 1, C]."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def times_hessian(flat: np.ndarray) -> np.ndarray:
+        direction = flat.reshape(gradient.shape)
+        logits = x @ direction
+        centred = logits - (probabilities * logits).sum(1, keepdims=True)
+        return (x.T @ (probabilities * centred) + penalty * direction).ravel()
+
+    hessian = LinearOperator((gradient.size, gradient.size), times_hessian, dtype=float)
+    # The softmax ignores a shift of all the classes, and along that shift the Hessian has no inverse.
+    without_shift = gradient - gradient.mean(1, keepdims=True)
+    solution, _ = cg(hessian, without_shift.ravel(), maxiter=200)
+    return solution.reshape(gradient.shape)
+
+
+def logistic_probe(features: Tensor, classes: int) -> Tensor:
+    """As `ridge_probe`, for scikit-learn's default logistic regression."""
+    from sklearn.linear_model import LogisticRegression
+
+    x = F.pad(features, (0, 1), value=1).cpu().double()  # [n, d + 1]
+    if classes == 1:  # there is nothing to tell apart
+        return 0 * x.sum(0)[:, None].to(features)
+    labels = torch.arange(classes, device="cpu").repeat_interleave(len(x) // classes)
+    rows = x.detach().numpy()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The number of unique classes")  # one item for each class is no mistake here
+        model = LogisticRegression(max_iter=1000).fit(rows[:, :-1], labels.numpy())
+    weights = torch.from_numpy(np.vstack([model.coef_.T, model.intercept_]))
+    penalty = np.ones((len(weights), 1))
+    penalty[-1] = 0  # the intercepts are free
+    if classes == 2:  # scikit-learn fits and penalises only the difference of the two classes' weights
+        weights = torch.cat([-weights, weights], 1) / 2
+        penalty *= 2
+
+    probabilities = (x @ weights).softmax(1)
+    training_gradient = x.T @ (probabilities - F.one_hot(labels))  # without the penalty's, which x does not change
+    if training_gradient.requires_grad:
+        solve = partial(_solve_hessian, rows, probabilities.detach().numpy(), penalty)
+        training_gradient.register_hook(lambda gradient: torch.from_numpy(solve(gradient.numpy())))
+    change = training_gradient.detach() - training_gradient  # it is zero, and carries the gradient
+    return (weights + change).to(features)
+
+# %% ../../nbs/lib/kinds/probe_matching.ipynb #c3b94111
+def is_right(logits: Tensor, label: int) -> Tensor:
+    """1 for each row of `logits` [n, C] in which `label` wins, and else 0, with the gradient of a smooth step."""
+    if logits.shape[1] == 1:
+        return torch.ones_like(logits[:, 0])
+    others = torch.cat([logits[:, :label], logits[:, label + 1 :]], 1)
+    margins = logits[:, label] - others.amax(1)
+    smooth = torch.sigmoid(2 * margins)
+    return (margins > 0) + (smooth - smooth.detach())
+
 # %% ../../nbs/lib/kinds/probe_matching.ipynb #c8c83c55
 class ProbeMatching(FrozenMatching):
     def summary(self, features: Tensor) -> Tensor:
         classes = len(self.real.counts)
+        if self.recipe.probe == "logistic":
+            return self.recipe.logit_scale * logistic_probe(features, classes)
         scale = self.recipe.logit_scale + math.log(max(1, classes - 1))
         return scale * ridge_probe(features, classes, self.recipe.ridge)
 
@@ -53,9 +113,12 @@ class ProbeMatching(FrozenMatching):
         def mean(group_weights: Tensor) -> Tensor:
             return statistic((group_weights @ batch.weights)[0])[None]
 
+        def recalls() -> Tensor:
+            return (batch.weights @ is_right(real @ summary, label))[None]
+
         change = (summary - summary.detach()).flatten()  # it is zero, and carries the gradient
 
         def distance_to(target: Tensor) -> Tensor:
             return target[..., 0] + target[..., 1:] @ change
 
-        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean), distance_to)
+        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean, recalls), distance_to)

@@ -27,6 +27,15 @@ class ObjectiveSettings(Protocol):
     @property
     def over_groups(self) -> str: ...
 
+    @property
+    def gap_weight(self) -> float: ...
+
+
+NEEDS_CLASSIFIER = (
+    "needs a classifier to measure recalls with, and only the backbone probe fits one. That is the default backbone "
+    "for vectors, and for images with an encoder, such as encoder='timm/resnet18.a1_in1k'."
+)
+
 
 def _barycenter_is_mean(recipe: ObjectiveSettings) -> bool:
     return recipe.discrepancy == "squared" and recipe.solver == "auto"
@@ -40,12 +49,14 @@ class GroupStatistics:
     shares : Tensor of shape [C, G]
         Each group's share of its class. It is 0 where the class has no image of the group.
     recipe : Recipe
-        It gives the settings `discrepancy`, `solver` and `over_groups`.
+        It gives the settings `discrepancy`, `solver`, `over_groups` and `gap_weight`.
     each : callable
         It returns every group's statistic, [C, G, d]. It is called at most once, and only if needed.
     mean : callable, optional
         It takes weights [C, G] and returns the weighted sum of the statistics, [C, d]. Give it if that is cheaper
         than `each`.
+    recalls : callable, optional
+        It returns the recall [C, G] of a classifier of the synthetic set. Only a backbone that fits one can give it.
     """
 
     def __init__(
@@ -54,13 +65,16 @@ class GroupStatistics:
         recipe: ObjectiveSettings,
         each: Callable[[], Tensor],
         mean: Callable[[Tensor], Tensor] | None = None,
+        recalls: Callable[[], Tensor] | None = None,
     ) -> None:
         self.shares = shares
         self.present = shares > 0
         self.uniform = self.present / self.present.sum(1, keepdim=True).float()  # equal weights for those present
+        self.gap_weight = recipe.gap_weight
         self._recipe = recipe
         self._each = each
         self._mean = mean
+        self._recalls = recalls
         self._stats: Tensor | None = None
 
     def each(self) -> Tensor:
@@ -81,6 +95,12 @@ class GroupStatistics:
         if _barycenter_is_mean(self._recipe):
             return self.mean(self.uniform)
         return solve(self.each(), self.uniform, self._recipe.discrepancy, self._recipe.solver)
+
+    def recalls(self) -> Tensor:
+        """Return the share of each group that a classifier of the synthetic set gets right, [C, G], with a gradient."""
+        if self._recalls is None:
+            raise ValueError(f"real.recalls() {NEEDS_CLASSIFIER}")
+        return self._recalls()
 
     def over_groups(self, losses: Tensor) -> Tensor:
         """Average `losses` [C, G] over the groups that are present, or sum them if the recipe says so."""
@@ -107,11 +127,20 @@ def cobra(real: GroupStatistics, distance: Distance) -> Tensor:
     """Match the barycenter of the groups."""
     return distance(real.barycenter())
 
+# %% ../../nbs/lib/method/objectives.ipynb #3abd13fb
+def equalized(real: GroupStatistics, distance: Distance) -> Tensor:
+    """Match the barycenter, and pull the recalls of the groups together."""
+    recalls = real.recalls()
+    mean = (real.uniform * recalls).sum(1, keepdim=True)
+    variance = (real.uniform * (recalls - mean).square()).sum(1)
+    return cobra(real, distance) + real.gap_weight * variance
 
-OBJECTIVES: dict[str, Objective] = {"vanilla": vanilla, "fairdd": fairdd, "cobra": cobra}
+# %% ../../nbs/lib/method/objectives.ipynb #7c1b5ccc
+OBJECTIVES: dict[str, Objective] = {"vanilla": vanilla, "fairdd": fairdd, "cobra": cobra, "equalized": equalized}
 # A baseline distils nothing. It picks real images: at random, evenly from the groups, or to match the barycenter.
 BASELINES = ("random", "balanced", "herded")
 GROUP_BLIND = ("vanilla", "random")  # these are never shown a group label
+NEED_RECALLS = ("equalized",)
 
 # %% ../../nbs/lib/method/objectives.ipynb #4860b799
 def statistics_needed(objective: Objective, recipe: ObjectiveSettings) -> Literal["mixture", "each", "unknown"]:

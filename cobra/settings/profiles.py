@@ -9,7 +9,7 @@ __all__ = []
 from collections.abc import Callable
 from typing import Any
 
-from cobra.method.objectives import BASELINES, GROUP_BLIND
+from cobra.method.objectives import BASELINES, GROUP_BLIND, NEED_RECALLS
 from cobra.support.checks import one_of, whole_number
 
 _Settings = dict[str, Any]
@@ -113,10 +113,13 @@ def _under_fixed_map(objective: str, profile: str, ipc: int, encoder: str) -> _S
     settings: _Settings = {"optimizer": "adam", "schedule": "cosine", "momentum": 0.9, "real_batch": 512}
     settings |= _even_groups(objective)
     if encoder == VECTORS:
-        settings |= {"iterations": 600, "lr": 0.05, "ridge": 0.2, "logit_scale": 3, "augment": False}
+        settings |= {"iterations": 400, "lr": 0.05, "momentum": 0.5, "real_batch": 2048, "ridge": 0.2}
+        settings["augment"] = False
     else:
         settings |= {"iterations": max(60, round(150 / ipc**0.5)), "lr": round(0.01 / ipc**0.7, 6)}
         settings |= {"optimizer": "pyramid", "augment": ipc < 10, "logit_scale": 8, "start": "herded"}
+    if encoder == VECTORS or objective in NEED_RECALLS:
+        settings |= {"probe": "logistic", "logit_scale": round(2 * (25 / ipc) ** 0.6, 3)}
     if profile == "smoke":
         settings["iterations"] = 2
     if objective in BASELINES:

@@ -15,6 +15,7 @@ from textwrap import wrap
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin
 
 from cobra.method.barycenters import DISCREPANCIES, SOLVERS
+from cobra.method.objectives import NEED_RECALLS, NEEDS_CLASSIFIER
 from cobra.settings.profiles import NEEDS_ENCODER, VECTORS, real_data_settings, settings_of
 from cobra.support.checks import number, one_of, whole_number
 
@@ -79,6 +80,7 @@ class Recipe:
     discrepancy: str = setting("squared", Section.MATCHING)  # what the barycenter minimises
     solver: str = setting("auto", Section.MATCHING)  # how the barycenter is found
     over_groups: Literal["mean", "sum"] = setting("mean", Section.MATCHING)  # how the groups' losses add up
+    gap_weight: float = setting(64.0, Section.MATCHING)  # how hard equalized pulls the groups' recalls together
     over_classes: Literal["mean", "sum"] = network_setting("sum", Section.MATCHING)
     teachers: int = network_setting(0, Section.MATCHING)  # trained networks that each new one is blended with
     teacher_steps: int = network_setting(300, Section.MATCHING)
@@ -115,7 +117,8 @@ class Recipe:
 
     # A fixed map, in place of new networks
     encoder: str = setting("", Section.MAP)  # a pretrained one, or "identity" for vectors
-    ridge: float = setting(0.1, Section.MAP)  # the probe's L2 penalty, for each synthetic item
+    probe: Literal["ridge", "logistic"] = setting("ridge", Section.MAP)  # the classifier that is differentiated
+    ridge: float = setting(0.1, Section.MAP)  # the ridge probe's L2 penalty, for each synthetic item
     logit_scale: float = setting(2.0, Section.MAP)  # the factor on the probe's logits
 
     # Evaluation
@@ -266,7 +269,7 @@ def _checked(one: Field[Any], value: object) -> object:
         if not isinstance(value, tuple | list) or len(value) < 3:
             raise ValueError(f"{name} must be a sequence of at least three numbers, not {value!r}.")
         return tuple(number(name, item) for item in value)
-    may_be_zero = one.default == 0 or name in ("iterations", "momentum", "step_size_lr")
+    may_be_zero = one.default == 0 or name in ("iterations", "momentum", "step_size_lr", "gap_weight")
     if isinstance(one.default, float):
         least = 0 if may_be_zero else 1e-12
         most = 0.999 if name in _BELOW_ONE else math.inf
@@ -279,6 +282,8 @@ def _check_combinations(recipe: Recipe) -> None:
         raise ValueError("Give exactly one of eval_epochs and eval_steps.")
     if recipe.distance == "kernel" and recipe.backbone != "dm" and not recipe.backbone.startswith("custom:"):
         raise ValueError(f"The distance kernel needs the backbone dm, not {recipe.backbone}.")
+    if recipe.objective in NEED_RECALLS and recipe.backbone != "probe":
+        raise ValueError(f"The objective {recipe.objective} {NEEDS_CLASSIFIER}")
     as_in_paper = all(getattr(recipe, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
     if recipe.profile in ("fast", "best", "smoke") and as_in_paper and recipe.eval_steps is None:
         warnings.warn(
@@ -325,7 +330,10 @@ def _rules_of_any_run(recipe: Recipe) -> Iterator[Rule]:
     yield Rule(bool(recipe.encoder), _NEED_NETWORKS, "no network is trained")
     is_vectors = recipe.encoder == VECTORS
     yield Rule(is_vectors, ["augment", "smoothing", "precision"], "vectors have no pixels and no network")
-    yield Rule(recipe.backbone != "probe", ["ridge", "logit_scale"], "only the backbone probe reads it")
+    yield Rule(recipe.probe != "ridge", ["ridge"], "it needs probe='ridge'")
+    yield Rule(
+        recipe.backbone != "probe", ["probe", "ridge", "logit_scale", "gap_weight"], "only the backbone probe reads it"
+    )
     yield Rule(recipe.backbone == "probe", ["distance"], "the backbone probe has its own")
     matching = _names_in(Section.MATCHING, Section.LOOP, Section.MTT)
     matching = [name for name in matching if name not in ("iterations", "step_size")]  # the set records its step size
@@ -341,9 +349,10 @@ def _rules_of_any_run(recipe: Recipe) -> Iterator[Rule]:
 
 def _rules_of_our_objectives(recipe: Recipe) -> Iterator[Rule]:
     yield Rule(recipe.discrepancy in ("squared", "minimax"), ["solver"], f"{recipe.discrepancy} has only one solver")
-    has_barycenter = recipe.objective == "cobra" or recipe.start == "herded"
+    has_barycenter = recipe.objective in ("cobra", "equalized") or recipe.start == "herded"
     yield Rule(not has_barycenter, ["discrepancy", "solver"], "only the objective cobra has a barycenter")
     yield Rule(recipe.objective != "fairdd", ["over_groups"], "only the objective fairdd has a loss for each group")
+    yield Rule(recipe.objective not in NEED_RECALLS, ["gap_weight"], "only the objective equalized reads it")
     if recipe.objective in ("vanilla", "random"):
         reason = f"the objective {recipe.objective} never sees groups"
         yield Rule(recipe.start not in ("average", "herded"), ["start"], reason)

@@ -80,7 +80,7 @@ def test_a_step_agrees_with_the_cpu(uneven, kind, method):
     assert has_every_kernel(gpu)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", ["vanilla", "fairdd", "cobra"])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_loop_never_reads_the_gpu(uneven, method, objective):
     settings = {"precision": "auto", "sampling": "class" if objective == "fairdd" else "group"}

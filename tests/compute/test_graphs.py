@@ -53,7 +53,7 @@ def agree(data, **settings):
     return all(distance(*pair) < 2e-3 for pair in zip(replayed, eager))
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", ["vanilla", "fairdd", "cobra"])
 @pytest.mark.parametrize(
     "settings",
     [

@@ -99,6 +99,7 @@ def test_the_score_is_that_of_scikit_learn_on_the_rows_that_are_shown():
 @pytest.mark.parametrize("backbone", ["probe", "dm"])
 def test_the_gradient_is_that_of_the_loss_in_plain_pytorch(embeddings, backbone, objective):
     recipe = cobra.Recipe.from_profile(backbone=backbone, objective=objective, ipc=2, encoder="identity")
+    recipe = recipe.replace(probe="ridge")
     run = Distillation(embeddings, recipe, OBJECTIVES[objective], "convnet", 0, "cpu")
     run.real.clip_(run.pixels.detach())
     loss, gradient = run.backbone.gradient(None, run.pixels, np.random.default_rng(0))

@@ -31,7 +31,7 @@ _LABELS = {
     "memory_mb": "peak MB",
     "condensation_ratio": "% of train images",
     **{name: name.upper() for name in ("dc", "dm", "cafe", "idc", "mtt", "cobra", "bffhq", "ipc", "eod")},
-    **{name.lower(): name for name in ("UTKFace", "Vanilla", "FairDD", "Random", "Balanced", "Herded")},
+    **{name.lower(): name for name in ("UTKFace", "Vanilla", "FairDD", "Random", "Balanced", "Herded", "Equalized")},
     **{f"intervention={name}": f"+ {name.upper()}" for name in ("rf", "df", "mf")},
     **{f"network={name.lower()}": name for name in ("ConvNet", "AlexNet", "VGG11", "ResNet18")},
     **{f"discrepancy={name.lower()}": name for name in ("L1", "L2", "Linf", "Cosine", "Huber", "Squared", "Minimax")},

@@ -26,6 +26,7 @@ STYLES: dict[str, Style] = {
     "vanilla": {"color": "#D55E00", "marker": "s"},
     "fairdd": {"color": "#009E73", "marker": "^"},
     "cobra": {"color": "#0072B2", "marker": "o"},
+    "equalized": {"color": "#6A3D9A", "marker": "*"},
     "full": {"color": "#000000", "marker": "D"},
     "random": {"color": "#E69F00", "marker": "v"},
     "balanced": {"color": "#CC79A7", "marker": "P"},
