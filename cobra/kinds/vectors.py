@@ -20,6 +20,7 @@ from cobra.data.schema import Schema
 from cobra.data.vectors import GroupedVectors, all_columns
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Evaluator, Sizes, set_fields
+from cobra.kinds.copies import without_copies
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
 from cobra.kinds.probing import ProbeInputs
@@ -134,6 +135,8 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
     def result(
         self, items: Tensor, train: GroupedVectors, real: RealRows, recipe: Recipe, seed: int, step_size: float | None
     ) -> DistilledVectors:
+        if recipe.objective not in BASELINES:  # which are real rows, on request
+            items = without_copies(items, train, real.schema, seed)
         is_table = isinstance(train.x, pd.DataFrame)
         small = DistilledVectors(
             items, schema=real.schema, label=train.label_column, is_table=is_table, **set_fields(train, recipe, seed)

@@ -17,9 +17,11 @@ from torch import Tensor
 
 from cobra.data.fields import Field, Plain
 from cobra.data.schema import LabelColumn, Schema
+from cobra.data.vectors import GroupedVectors
 from cobra.method.objectives import BASELINES
 from cobra.sets.base import DistilledSet
 from cobra.sets.format import loading
+from cobra.sets.nearest_rows import RowNeighbours, find_row_neighbours
 from cobra.sets.png import as_text
 from cobra.settings.recipes import Recipe
 from cobra.support.files import atomic
@@ -146,6 +148,33 @@ class DistilledVectors(DistilledSet):
                 frame[name] = frame[name].astype(object).map(_without_formula)
         with atomic(path) as partial:
             frame.rename(columns=_without_formula).to_csv(partial, index=False)
+
+    def nearest(self, train: GroupedVectors, held_out: GroupedVectors | None = None) -> RowNeighbours:
+        """Find the nearest real row to each distilled one. A large distance does not make a set anonymous.
+
+        Parameters
+        ----------
+        train : GroupedVectors
+            The real rows that the set was distilled from. Those of every class are searched.
+        held_out : GroupedVectors, optional
+            Other real rows, which show what chance alone gives. By default, rows of `train` are held out one by one.
+
+        Returns
+        -------
+        RowNeighbours
+            It prints its `summary`. Its `table` has a line for each distilled row: its `class`; the position in `train`
+            of the `nearest` row; the `distance` to it; the `second_distance`, to the next one; whether it `is_copy`;
+            the number of `equal_rows` in `train`; and whether it `singles_out` one person. Its `held_out` has the same
+            columns, for up to 1,000 real rows.
+
+        Examples
+        --------
+        >>> import cobra
+        >>> train = cobra.load("adult")[0].subset(slice(1000))
+        >>> cobra.distill(train, ipc=1, objective="random").nearest(train).table.is_copy.tolist()
+        [True, True]
+        """
+        return find_row_neighbours(self, self.schema, train, held_out)
 
     def __len__(self) -> int:
         return len(self.labels)
