@@ -7,7 +7,12 @@ __all__ = []
 
 # %% ../nbs/lib/cli.ipynb #c8731999
 import argparse
+import ast
+import csv
+import re
+import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
@@ -22,9 +27,11 @@ from cobra.data.vectors import GroupedVectors
 from cobra.experiments.comparison import Comparison, compare
 from cobra.experiments.paper_table import PARAMETERS
 from cobra.experiments.parameters import as_list
+from cobra.kinds.base import Evaluator
 from cobra.paper.catalog import tables
 from cobra.paper.queue import run_queue
 from cobra.sets.rows import DistilledVectors
+from cobra.support.checks import one_of
 from cobra.support.deadline import seconds_of
 
 DONE = 0
@@ -48,6 +55,53 @@ def _add_flag(parser: argparse.ArgumentParser, option: str, meaning: str) -> Non
     parser.add_argument(option, action="store_true", default=None, help=meaning)
 
 
+def _names(text: str) -> list[str]:
+    """Names that are joined with commas. One that holds a comma is put in double quotes."""
+    return next(csv.reader([text]))
+
+
+def _condition(text: str) -> tuple[str, list[str]]:
+    """The column and the values in "split=train,val"."""
+    column, sign, values = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=VALUES, not {text!r}")
+    return column, _names(values)
+
+
+def _edges(text: str) -> tuple[str, list[float]]:
+    """The column and the edges in "age=0,40,100". Without a column, the group is cut."""
+    column, _, edges = text.rpartition("=")
+    return column or "group", [float(edge) for edge in edges.split(",")]
+
+
+def _add_label_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--missing", action="append", help="Treat this text as a missing value. You may give the option several times.")
+    _add_flag(parser, "--drop-missing", "Leave out the rows that lack a label or a group.")
+    _add_flag(parser, "--infer-groups", "Predict the missing groups of images from their pixels.")
+    add("--bins", type=_edges, action="append", help="Cut a group or the label into ranges, as in age=0,40,100.")
+    add("--class-names", type=_names, help="The names of the classes, in order and joined with commas.")
+    add("--group-names", type=_names, help="The names of the groups, in order and joined with commas.")
+    add("--where", type=_condition, action="append", help="Read only the rows that match, as in split=train.")
+    add("--test-where", type=_condition, action="append", help="Score on the rows that match, as in split=test.")
+    add("--encoding", help="The text encoding of the CSV file, if it is an old code page such as cp1251.")
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    lists = {
+        "--features": "Learn from only these columns of a table.",
+        "--drop": "Leave out these columns of a table.",
+        "--keep": "Use these columns although they look like ids or stand-ins for the label.",
+        "--categories": "The numbers in these columns are codes.",
+        "--columns": "The names of all columns of a file with no header. Without them, use positions from 0.",
+    }
+    for option, meaning in lists.items():
+        parser.add_argument(option, type=_names, help=f"{meaning} Join several with commas.")
+    _add_flag(parser, "--group-as-feature", "Let the models see a table's group as one of its features.")
+    parser.add_argument("--decimal", help="The decimal mark, a point or a comma, where 1.200 could be read both ways.")
+    parser.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="Whether 01/02/2024 is in February.")
+
+
 def _add_compare_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -63,12 +117,21 @@ def _add_compare_options(parser: argparse.ArgumentParser) -> None:
     add("--size", type=int, help="Resize the images to this side. The default is 32, or 224 with an encoder.")
     add("--image", help="This column of the CSV file holds the images' paths. The default is path.")
     add("--label", help="This column of the CSV file holds the classes. The default is label.")
-    add("--group", help="This column of the CSV file holds the groups. The default is group. Join several with commas.")
+    add(
+        "--group",
+        type=_names,
+        help="This column of the CSV file holds the groups. The default is group. Join several with commas.",
+    )
     _add_flag(parser, "--table", "Read the CSV file as a table of features, and not as a list of images.")
-    add("--drop", help="Leave out these columns of a table. Join several with commas.")
-    _add_flag(parser, "--group-as-feature", "Let the models see a table's group as one of its features.")
-    add("--missing", action="append", help="Treat this text as a missing value. You may give the option several times.")
-    _add_flag(parser, "--drop-missing", "Leave out the rows that lack a label or a group.")
+    _add_label_options(parser)
+    _add_table_options(parser)
+    add(
+        "--model",
+        help="Score with this model: logistic (the default), forest or boosting for vectors and encoders, and a "
+        "network such as convnet (the default) or resnet18 for pixels.",
+    )
+    add("--eval-weights", help="Give cells to weight the groups evenly in the model that learns from all the data.")
+    _add_flag(parser, "--real-rows", "Also write the real rows that baselines pick, to files named *_real_rows.")
     add("--encoder", help="Distil the images for this pretrained encoder.")
     add("--backbone", help="Use this distillation method. The default is dm, or probe for vectors and encoders.")
     _add_parameters(parser, ["objectives", "ipc", "runs", "budget", "profile", "device", "store", "out_dir", "cluster"])
@@ -116,11 +179,14 @@ _IMAGE_LIST = "a list of images"
 _TABLE = "a table"
 _ARRAYS = "an .npz file"
 
+_FOR_LABELS = {"missing", "drop_missing", "bins", "class_names", "group_names"}
+_FOR_FILES = _FOR_LABELS | {"label", "group", "where", "encoding"}
+_FOR_FEATURES = {"features", "drop", "keep", "categories", "columns", "group_as_feature", "decimal", "day_first"}
 _FORMAT_OPTIONS = {
-    _FOLDER: {"missing", "drop_missing", "size"},
-    _IMAGE_LIST: {"missing", "drop_missing", "size", "image", "label", "group"},
-    _TABLE: {"missing", "drop_missing", "table", "label", "group", "drop", "group_as_feature"},
-    _ARRAYS: {"missing", "drop_missing"},
+    _FOLDER: _FOR_LABELS | {"size", "infer_groups"},
+    _IMAGE_LIST: _FOR_FILES | {"size", "infer_groups", "image"},
+    _TABLE: _FOR_FILES | _FOR_FEATURES | {"table"},
+    _ARRAYS: _FOR_LABELS,
 }
 _READING_OPTIONS = {name for names in _FORMAT_OPTIONS.values() for name in names}
 
@@ -154,9 +220,8 @@ def _read(source: Path, options: Options, for_encoder: bool) -> GroupedImages | 
         )
 
     keywords = {name: value for name, value in options.items() if name != "table"}
-    for name in ("group", "drop"):
-        if "," in keywords.get(name, ""):
-            keywords[name] = keywords[name].split(",")
+    for name in keywords.keys() & {"bins", "where"}:
+        keywords[name] = dict(keywords[name])
     if source_format == _TABLE:
         return GroupedVectors.from_csv(source, **keywords)
     if source_format == _ARRAYS:
@@ -167,7 +232,47 @@ def _read(source: Path, options: Options, for_encoder: bool) -> GroupedImages | 
         keywords.setdefault("size", 224)
     if source_format == _FOLDER:
         return GroupedImages.from_folder(source, **keywords)
-    return GroupedImages.from_csv(source, **keywords)
+    try:
+        return GroupedImages.from_csv(source, **keywords)
+    except ValueError as error:
+        if "image" in options or "has no column 'path'" not in str(error):
+            raise
+        raise ValueError(
+            f"{source} has no column 'path' of images. If it is a table of features, add --table. If it lists images, "
+            "name their column with --image."
+        ) from None
+
+# %% ../nbs/lib/cli.ipynb #f4ca31dd
+_KEYWORD = re.compile(r"(?<![\w-])(\w+)=(\[.*?\](?=[\s.,]|$)|\{.*?\}|'.*?'|True|False)?")
+
+
+def _joined(values: list[object]) -> str:
+    return ",".join(f'"{value}"' if "," in str(value) else str(value) for value in values)
+
+
+def _as_option(match: re.Match[str]) -> str:
+    name, written = match.groups()
+    if name not in _READING_OPTIONS:
+        return match[0]
+    option = name.replace("_", "-")
+    try:
+        value = ast.literal_eval(written or "")
+    except (ValueError, SyntaxError):  # the message names the keyword, and gives no value
+        return f"--{option}"
+    if isinstance(value, bool):
+        return f"--{option}" if value else f"--no-{option}"
+    if isinstance(value, dict):
+        texts = [f"{key}={_joined(entry) if isinstance(entry, list) else '...'}" for key, entry in value.items()]
+    elif name == "missing":
+        texts = value or [""]
+    else:
+        texts = [_joined(value) if isinstance(value, list) else value]
+    return " ".join(f"--{option}={shlex.quote(text)}" for text in texts)
+
+
+def _in_options(message: object) -> str:
+    """`message`, with options in place of the keywords that it advises."""
+    return _KEYWORD.sub(_as_option, str(message))
 
 # %% ../nbs/lib/cli.ipynb #505fce77
 def _exit_status(runs: pd.DataFrame) -> int:
@@ -178,38 +283,72 @@ def _exit_status(runs: pd.DataFrame) -> int:
     return DONE
 
 
-def _save_sets(study: Comparison, folder: Path) -> list[Path]:
-    """Save the set that each objective made with seed 0. Distilled rows are also written as a CSV file."""
+def _save_sets(study: Comparison, folder: Path, real_rows: bool) -> list[Path]:
+    """Save the set that each objective made with seed 0. Rows are also written as CSV, and real ones only if asked."""
     written = []
     for row in study.runs.query("status == 'done' and seed == 0").dropna(subset="ipc").itertuples():
         small = study.distilled(row.objective, int(row.ipc))
-        path = folder / f"{row.objective}_ipc{row.ipc}.safetensors"
-        small.save(path)
-        written.append(path)
+        name = f"{row.objective}_ipc{row.ipc}"
         if isinstance(small, DistilledVectors):
-            small.to_csv(path.with_suffix(".csv"))
-            written.append(path.with_suffix(".csv"))
+            if small.is_real and not real_rows:
+                continue
+            if small.is_real:
+                name += "_real_rows"
+            small.to_csv(folder / f"{name}.csv")
+            written.append(folder / f"{name}.csv")
+        small.save(folder / f"{name}.safetensors")
+        written.append(folder / f"{name}.safetensors")
     return written
 
 
-def _compare(source: Path, test: Path | None = None, out_dir: str = "comparison", **options: Any) -> int:
+def _classifier(name: str) -> Evaluator:
+    from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+
+    # Leaves of the usual 20 rows would leave a small set without a single split.
+    boosting = HistGradientBoostingClassifier(min_samples_leaf=5)
+    models: dict[str, Evaluator] = {"logistic": "convnet", "forest": RandomForestClassifier(), "boosting": boosting}
+    one_of("model", name, list(models))
+    return models[name]
+
+
+def _read_splits(source: Path, test: Path | None, options: Options) -> tuple[Any, Any]:
+    """The training and the test data. Warnings are printed once each, in the words of the command line."""
     reading = {name: value for name, value in options.items() if name in _READING_OPTIONS}
-    settings = {name: value for name, value in options.items() if name not in _READING_OPTIONS}
+    for_encoder = "encoder" in options
+    with warnings.catch_warnings(record=True) as caught:
+        data = _read(source, reading, for_encoder)
+        if "test_where" in options:
+            reading["where"] = options["test_where"]
+        if test or "test_where" in options:
+            splits = (data, _read(test or source, reading, for_encoder))
+        else:
+            splits = data.split(0.3)
+    for message in dict.fromkeys(_in_options(warning.message) for warning in caught):
+        print(f"cobra-distill: {message}", file=sys.stderr)
+    return splits
+
+
+def _compare(
+    source: Path, test: Path | None = None, out_dir: str = "comparison", real_rows: bool = False, **options: Any
+) -> int:
+    if "test_where" in options and not test and "where" not in options:
+        raise ValueError("--test-where needs --where or --test, or the test rows would be among the training rows.")
+    settings = {
+        name: value for name, value in options.items() if name not in {*_READING_OPTIONS, "test_where", "model"}
+    }
     for name in ("objectives", "ipc"):
         if name in settings:
             settings[name] = as_list(name, settings[name])
     folder = Path(out_dir).absolute()
     folder.mkdir(parents=True, exist_ok=True)  # If the path is bad, this fails before any work is done.
 
-    for_encoder = "encoder" in settings
-    train_data = _read(source, reading, for_encoder)
-    if test:
-        test_data = _read(test, reading, for_encoder)
-    else:
-        train_data, test_data = train_data.split(0.3)
+    train_data, test_data = _read_splits(source, test, options)
+    if "model" in options:
+        has_probe = isinstance(train_data, GroupedVectors) or "encoder" in options
+        settings["eval_network"] = _classifier(options["model"]) if has_probe else options["model"]
     study = compare(train_data, test_data, **settings)
 
-    written = study.save(folder) + _save_sets(study, folder)
+    written = study.save(folder) + _save_sets(study, folder, real_rows)
     print(f"\n{study}\n\nWrote", *written, sep="\n  ")
     return _exit_status(study.runs)
 
@@ -247,7 +386,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"cobra-distill: {error}", file=sys.stderr)
         return FAILED
     except (ValueError, OSError, ImportError) as error:
-        print(f"cobra-distill: {error}", file=sys.stderr)
+        print(f"cobra-distill: {_in_options(error) if command == 'compare' else error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("cobra-distill: stopped. The same command goes on from here.", file=sys.stderr)

@@ -150,11 +150,12 @@ class Field:
         """A column of other rows, in this field's spelling, and as quantities if the field holds those."""
         if self.categories is not None:
             return self._respelt(values, self.categories)
-        if is_quantity(values) and (self.unit or is_number(values)):
+        wants_dates = self.unit in ("days", "seconds")
+        if is_quantity(values) and wants_dates != is_number(values):
             return values
         codes, distinct = distinct_values(values)
-        texts = pd.Series([spelling(value) for value in distinct], name=self.name)
-        parsed = dates_in(texts) if self.unit in ("days", "seconds") else pd.Series(numbers_in(texts, "."))
+        texts = pd.Series([spelling(value) for value in distinct], name=self.name, dtype=str)
+        parsed = dates_in(texts) if wants_dates else pd.Series(numbers_in(texts, "."))
         column = pd.Series(parsed.to_numpy()[codes], values.index, name=self.name)
         if column.count() < values.count() / 2:
             example = values[column.isna()].dropna().iloc[0]

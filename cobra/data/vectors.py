@@ -31,7 +31,7 @@ from cobra.data.readers.screening import reason_to_leave_out
 from cobra.data.readers.tables import find_column
 from cobra.data.readers.whole_tables import read_whole_table
 from cobra.data.schema import ENCODING_VERSION, LabelColumn
-from cobra.data.spelling import column_key, simplified
+from cobra.data.spelling import as_number, column_key, simplified, spellings
 from cobra.data.splits import Indices, positions
 from cobra.support.checks import one_of
 
@@ -114,7 +114,7 @@ def _features(
             f"No column is left to learn from: {advice}" if suspect else "No column is left to learn from."
         )
     if suspect:
-        warn(f"Some columns are left out: {advice} To leave it out without this warning, name it in drop=.")
+        warn(f"Some columns are left out: {advice} If others tell the outcome too, name the good ones in features=.")
     return pd.DataFrame(good, copy=False), pd.DataFrame(suspect, pd.RangeIndex(len(frame)), copy=False)
 
 
@@ -233,7 +233,11 @@ class GroupedVectors(Grouped):
             features = _take(features, cleaned.rows)
         left_out = pd.DataFrame(index=pd.RangeIndex(len(features)))
         if isinstance(features, pd.DataFrame):
-            features, left_out = _features(features, range(features.shape[1]), cleaned.labels[0], {}, column_options)
+            # A number in missing= is meant for the labels and groups, but a word may stand among any numbers.
+            listed = None if isinstance(label_options.missing, Mapping) else label_options.missing
+            words = [word for word in spellings(listed) if np.isnan(as_number(word))]
+            missing: dict[int, object] = dict.fromkeys(range(features.shape[1]), words)
+            features, left_out = _features(features, list(missing), cleaned.labels[0], missing, column_options)
         self._hold(features, left_out, cleaned, name, note)
 
     def _hold(
@@ -313,7 +317,8 @@ class GroupedVectors(Grouped):
             wanted |= _positions(frame, groups)
         else:
             wanted -= _positions(frame, groups)
-        wanted -= _positions(frame, [label, *group_columns(drop), *checked_where(where)])
+        wanted -= _positions(frame, list(checked_where(where))) - _positions(frame, on_purpose)
+        wanted -= _positions(frame, [label, *group_columns(drop)])
         column_options = replace(column_options, keep=[*group_columns(column_options.keep), *on_purpose])
 
         frame, cleaned, missing = _chosen_rows(frame, label, groups, where, label_options)

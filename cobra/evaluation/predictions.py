@@ -33,7 +33,7 @@ def labels_by_name(train: SmallSet | RealData, test: RealData) -> np.ndarray:
     if unknown:
         raise ValueError(
             f"The test set has the class {unknown[0]!r}, which training lacks. Accepted: {train.class_names[:30]}. "
-            "If one set has numbers for its classes, name them with class_names=."
+            "Spell the classes alike in both. If one set has numbers for its classes, name them with class_names=."
         )
     positions = np.array([position.get(name, -1) for name in test_names])
     return positions[test.labels.numpy()]

@@ -131,6 +131,13 @@ def test_an_unclear_number_is_refused_by_name_and_the_remedy_works(staff, throug
     np.testing.assert_equal(through_csv(frame, sep, **remedy).x.pay.iloc[-1], last)
 
 
+def test_the_constructor_takes_the_same_remedies(staff):
+    x = with_cells(staff, "pay", ["a lot", "1.200"])[["pay", "age"]]
+    data = GroupedVectors(x, staff.y, staff.sex, missing=["a lot"], decimal=",", categories="age")
+    np.testing.assert_array_equal(data.x.pay[-2:], [np.nan, 1200])
+    assert data.x.age.dtype == "category"
+
+
 def test_codes_stay_categories(staff, through_csv, rng):
     frame = staff.assign(zip=rng.choice(["02139", "10001"], COUNT), ward=rng.choice([3, 7], COUNT))
     x = through_csv(frame, categories="ward").x
@@ -179,6 +186,13 @@ def test_dates_decide_the_label_and_come_back_valid(dated, written, tmp_path):
     assert cobra.evaluate(small, test).accuracy > 97
     assert small.x.day.dtype == train.x.day.dtype
     assert small.x.day.isin(train.x.day).all()  # every day of the range is among the real ones
+
+
+def test_test_dates_may_be_blank_but_no_plain_numbers(dated):
+    small = distilled(read(dated))
+    assert cobra.evaluate(small, read(dated.assign(day=np.nan))).accuracy < 70
+    with pytest.raises(ValueError, match="'day' is datetime64.* in training"):
+        cobra.evaluate(small, read(dated.assign(day=dated.age)))
 
 
 def test_the_order_of_day_and_month_is_never_guessed(staff, through_csv, rng):

@@ -57,7 +57,9 @@ def read_text(path: Path, encoding: str | None) -> str:
             text = data.decode(encoding)
         except (LookupError, TypeError, UnicodeError) as error:
             raise ValueError(f"{path} cannot be read with encoding={encoding!r}: {error}.") from None
-    return _INVISIBLE.sub("", text)
+    if any(mark in text for mark in "\ufeff\u200b\x00\x1a\x1b"):  # this is far quicker than the pattern
+        return _INVISIBLE.sub("", text)
+    return text
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #afa82538
 _NAME_THEM = "Name the columns with image=, label= and group=."

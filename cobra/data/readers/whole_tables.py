@@ -102,11 +102,13 @@ def _as_text(values: pd.Series) -> pd.Series:
     return pd.Series(np.append(texts.to_numpy(object), "")[codes], dtype=object)
 
 
-def _read_cells(body: bytes, delimiter: str, width: int, text_columns: set[int]) -> dict[int, pd.Series]:
+def _read_cells(data: bytes, start: int, delimiter: str, width: int, text_columns: set[int]) -> dict[int, pd.Series]:
     def read(**options: object) -> pd.DataFrame:
         separator = r"\s+" if delimiter == " " else delimiter
         blanks = {"keep_default_na": False, "na_values": [""], "skip_blank_lines": False, "skipinitialspace": True}
-        return pd.read_csv(io.BytesIO(body), sep=separator, header=None, names=range(width), **blanks, **options)
+        body = io.BytesIO(data)
+        body.seek(start)
+        return pd.read_csv(body, sep=separator, header=None, names=range(width), **blanks, **options)
 
     sample = read(dtype=object, nrows=_SAMPLE, low_memory=False)
     kinds = {index: _plain_kind(values) for index, values in sample.items() if index not in text_columns}
@@ -156,21 +158,20 @@ def _rows_of_data(columns: dict[int, pd.Series], layout: _Layout, path: Path) ->
 
 
 def _delimited(
-    text: str, needed: Sequence[object], as_text: Sequence[object], names: Sequence[str] | None, path: Path
+    data: bytes, needed: Sequence[object], as_text: Sequence[object], names: Sequence[str] | None, path: Path
 ) -> pd.DataFrame:
-    lines = [line[0] for line in islice(re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text), _SAMPLE)]
+    lines = [line[0].decode() for line in islice(re.finditer(rb"[^\r\n]*(\r\n?|\n)|[^\r\n]+", data), _SAMPLE)]
     layout = _layout(lines, needed, names, path)
     first_rows = [_cells(line, layout.delimiter) for line in lines[layout.start : layout.start + 20]]
     width = max([len(layout.names), *map(len, first_rows)])  # a row may end in a delimiter
     keys = set(map(column_key, as_text))
     text_columns = {index for index, name in enumerate(layout.names) if column_key(name) in keys}
 
-    above = len("".join(lines[: layout.start]).encode())
-    body = text.encode()
     if layout.delimiter == " ":
-        body = body.replace("\xa0".encode(), b"  ")
+        data = data.replace("\xa0".encode(), b"  ")  # both take two bytes
+    above = len("".join(lines[: layout.start]).encode())
     try:
-        columns = _read_cells(body[above:], layout.delimiter, width, text_columns)
+        columns = _read_cells(data, above, layout.delimiter, width, text_columns)
     except pd.errors.ParserError as error:
         place = f"counting its lines from row {layout.start + 1}"
         raise ValueError(f"{path} cannot be read, {place}: {str(error).strip()}. {_QUOTE}") from None
@@ -197,7 +198,12 @@ def read_whole_table(
     text = read_text(path, encoding)
     if not text or text.isspace():
         raise ValueError(f"{path} is empty. Expected a header with {list(needed)}, and then the rows.")
-    table = read_json(text, path) if is_json(text, path) else _delimited(text, needed, as_text, names, path)
+    if is_json(text, path):
+        table = read_json(text, path)
+    else:
+        data = text.encode()
+        del text  # one copy of a large file is enough
+        table = _delimited(data, needed, as_text, names, path)
     if len(table) == 0:
         raise ValueError(f"{path} has no rows.")
     table.attrs["cobra_file"] = path
