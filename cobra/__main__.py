@@ -24,6 +24,7 @@ import pandas as pd
 
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
+from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.experiments.comparison import Comparison, compare
 from cobra.experiments.paper_table import PARAMETERS
 from cobra.experiments.parameters import as_list
@@ -33,6 +34,7 @@ from cobra.paper.queue import run_queue
 from cobra.sets.rows import DistilledVectors
 from cobra.support.checks import one_of
 from cobra.support.deadline import seconds_of
+from cobra.support.files import atomic
 
 DONE = 0
 FAILED = 1
@@ -283,22 +285,37 @@ def _exit_status(runs: pd.DataFrame) -> int:
     return DONE
 
 
-def _save_sets(study: Comparison, folder: Path, real_rows: bool) -> list[Path]:
-    """Save the set that each objective made with seed 0. Rows are also written as CSV, and real ones only if asked."""
+def _first_sets(study: Comparison) -> dict[str, SmallSet]:
+    """The set that each objective made with seed 0, by the name of its file."""
+    runs = study.runs.query("status == 'done' and seed == 0").dropna(subset="ipc")
+    return {f"{run.objective}_ipc{run.ipc}": study.distilled(run.objective, int(run.ipc)) for run in runs.itertuples()}
+
+
+def _save_set(small: SmallSet, stem: Path, real_rows: bool) -> list[Path]:
+    """Rows are also written as a CSV file. Real rows are written only if the user asked for them."""
     written = []
-    for row in study.runs.query("status == 'done' and seed == 0").dropna(subset="ipc").itertuples():
-        small = study.distilled(row.objective, int(row.ipc))
-        name = f"{row.objective}_ipc{row.ipc}"
-        if isinstance(small, DistilledVectors):
-            if small.is_real and not real_rows:
-                continue
-            if small.is_real:
-                name += "_real_rows"
-            small.to_csv(folder / f"{name}.csv")
-            written.append(folder / f"{name}.csv")
-        small.save(folder / f"{name}.safetensors")
-        written.append(folder / f"{name}.safetensors")
+    if isinstance(small, DistilledVectors):
+        if small.is_real and not real_rows:
+            return []
+        if small.is_real:
+            stem = stem.with_name(f"{stem.name}_real_rows")
+        written.append(stem.with_suffix(".csv"))
+        small.to_csv(written[-1])
+    written.append(stem.with_suffix(".safetensors"))
+    small.save(written[-1])
     return written
+
+
+def _audit(sets: dict[str, SmallSet], train: GroupedVectors) -> pd.DataFrame:
+    """How near each set of distilled rows is to the real rows, beside how near those are to each other."""
+    lines = {}
+    of_real_rows = {}
+    for name, small in sets.items():
+        if isinstance(small, DistilledVectors) and not small.is_real:
+            summary = small.nearest(train).summary
+            lines[name] = summary.iloc[0]
+            of_real_rows = {summary.index[1]: summary.iloc[1]}
+    return pd.DataFrame.from_dict(lines | of_real_rows, orient="index").round(2)
 
 
 def _classifier(name: str) -> Evaluator:
@@ -311,7 +328,7 @@ def _classifier(name: str) -> Evaluator:
     return models[name]
 
 
-def _read_splits(source: Path, test: Path | None, options: Options) -> tuple[Any, Any]:
+def _read_splits(source: Path, test: Path | None, options: Options) -> tuple[RealData, RealData]:
     """The training and the test data. Warnings are printed once each, in the words of the command line."""
     reading = {name: value for name, value in options.items() if name in _READING_OPTIONS}
     for_encoder = "encoder" in options
@@ -348,8 +365,20 @@ def _compare(
         settings["eval_network"] = _classifier(options["model"]) if has_probe else options["model"]
     study = compare(train_data, test_data, **settings)
 
-    written = study.save(folder) + _save_sets(study, folder, real_rows)
-    print(f"\n{study}\n\nWrote", *written, sep="\n  ")
+    written = study.save(folder)
+    sets = _first_sets(study)
+    for name, small in sets.items():
+        written += _save_set(small, folder / name, real_rows)
+    print(f"\n{study}\n")
+    audit = pd.DataFrame()
+    if isinstance(train_data, GroupedVectors) and len(train_data) > 2:  # a row needs two others to be compared with
+        audit = _audit(sets, train_data)
+    if len(audit):
+        written.append(folder / "nearest.csv")
+        with atomic(written[-1]) as partial:
+            audit.to_csv(partial, index_label="set")
+        print(f"{audit.to_string()}\n\nThese are distances to the real rows. Distillation is not anonymisation.\n")
+    print("Wrote", *written, sep="\n  ")
     return _exit_status(study.runs)
 
 

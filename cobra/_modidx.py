@@ -1847,6 +1847,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                              'cobra/kinds/vectors.py'),
                                      'cobra.kinds.vectors.Vectors.sizes': ( 'lib/kinds/vectors.html#vectors.sizes',
                                                                             'cobra/kinds/vectors.py'),
+                                     'cobra.kinds.vectors.Vectors.starting_items': ( 'lib/kinds/vectors.html#vectors.starting_items',
+                                                                                     'cobra/kinds/vectors.py'),
                                      'cobra.kinds.vectors._columns_for': ('lib/kinds/vectors.html#_columns_for', 'cobra/kinds/vectors.py'),
                                      'cobra.kinds.vectors._plain_columns': ( 'lib/kinds/vectors.html#_plain_columns',
                                                                              'cobra/kinds/vectors.py'),

@@ -73,7 +73,8 @@ def unit_of(values: pd.Series) -> str | None:
     known = values.dropna()
     if not is_number(values):
         return "seconds" if (_seconds(known) % _SECONDS["days"]).any() else "days"
-    if known.min() >= 1900_01_01 and known.max() <= 2100_01_01 and _from_digits(known).notna().all():
+    in_range = len(known) > 0 and float(known.min()) >= 1900_01_01 and float(known.max()) <= 2100_01_01
+    if in_range and _from_digits(known).notna().all():
         return "yyyymmdd"
     return None
 
@@ -250,6 +251,8 @@ def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def _needs_ranks(ordered: np.ndarray) -> bool:
+    if np.abs(ordered[[0, -1]]).max() > 1e100:  # its square could overflow
+        return True
     sample = _quantiles(ordered, (np.arange(1000) + 0.5) / 1000)
     scores = _normal_scores(ordered, sample)
     covariance = np.mean((sample - sample.mean()) * (scores - scores.mean()))

@@ -115,11 +115,14 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
     def real(self, train: GroupedVectors, runtime: Runtime, see_groups: bool) -> RealRows:
         return RealRows(train, runtime.device, see_groups)
 
-    def pick(self, real: RealRows, label: int, count: int, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
-        rows = len(real.counts) * count
+    def starting_items(self, real: RealRows, recipe: Recipe, rng: np.random.Generator) -> Tensor:
+        rows = len(real.counts) * recipe.ipc
         most = min(_MOST_ROWS, _MOST_VALUES // sum(real.schema.widths))
         if rows > most:
             raise ValueError(f"The set would have {rows:,} rows, over this table's limit of {most:,}. Lower ipc.")
+        return super().starting_items(real, recipe, rng)
+
+    def pick(self, real: RealRows, label: int, count: int, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
         indices = super().pick(real, label, count, recipe, rng)
         real.picked += indices.tolist()
         return indices

@@ -78,7 +78,7 @@ def same_rows(one, other):
 # Numbers
 
 
-@pytest.mark.parametrize("wild", [[9_999_999] * 3, [-1e12], [9_999_999] * 60])
+@pytest.mark.parametrize("wild", [[9_999_999] * 3, [-1e200], [9_999_999] * 60])
 def test_outliers_do_not_flatten_the_other_values(staff, wild):
     data = read(with_cells(staff, "pay", wild))
     assert accuracy(data) > 86
@@ -150,6 +150,15 @@ def test_prices_keep_two_decimals(staff, dtype):
     prices = distilled(read(staff.assign(pay=(staff.pay / 100).astype(dtype)))).x.pay
     assert prices.dtype == dtype
     assert all(len(str(price).split(".")[1]) <= 2 for price in prices.to_numpy(dtype[:7].lower()))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "uint16", "Int32", "int64[pyarrow]", "Sparse[float64]", object, str])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_type_of_a_number_does_not_change_its_features(staff, dtype):
+    typed, plain = (read(frame).x for frame in (staff.astype({"age": dtype}), staff))
+    table = Schema.of(typed)
+    assert np.array_equal(table.features(typed), Schema.of(plain).features(plain))
+    assert table.rows(table.expand(table.compact(typed))).age.tolist() == staff.age.tolist()
 
 
 # Dates
@@ -333,7 +342,9 @@ def test_a_baseline_holds_real_rows_exactly_and_says_so(people, dated, objective
 
 
 def test_a_saved_set_records_no_value_of_a_single_person(people, tmp_path):
-    distilled(read(people)).save(tmp_path / "set")
+    small = distilled(read(people))
+    small.save(tmp_path / "set")
+    assert not small.x.wealth.isin(people.wealth).any()
     assert b"Hamlet" not in (tmp_path / "set").read_bytes()
     with safe_open(tmp_path / "set", "pt") as file:
         fields = {field["name"]: field for field in json.loads(file.metadata()["cobra"])["table"]["fields"]}

@@ -46,6 +46,16 @@ def test_no_file_holds_a_name_unless_real_rows_are_asked_for(staff):
     assert len(real.merge(staff.assign(name=names))) == 10
 
 
+def test_each_distilled_set_is_audited(staff):
+    staff.to_csv("staff.csv", index=False)
+    assert main([*TABLE, *QUICK, "--objectives", "vanilla,balanced,cobra"]) == 0
+    audit = pd.read_csv("comparison/nearest.csv", index_col="set")
+    train, _ = cobra.GroupedVectors.from_frame(staff, "y", "sex").split(0.3)
+    found = cobra.DistilledVectors.load("comparison/cobra_ipc5.safetensors").nearest(train)
+    assert list(audit.index) == ["vanilla_ipc5", "cobra_ipc5", "real, held out"]
+    assert np.allclose(audit.iloc[1:], found.summary, atol=0.01)
+
+
 def first_cell(frame, column, value):
     return frame.assign(**{column: [value, *frame[column][1:]]})
 

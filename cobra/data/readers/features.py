@@ -125,6 +125,8 @@ def _from_objects(values: pd.Series, notation: Notation) -> pd.Series:
 def as_feature(values: pd.Series, notation: Notation, missing: object = None, as_categories: bool = False) -> pd.Series:
     """A column of numbers, dates or categories, with NaN for each blank and each of `missing`."""
     values = without_arrow(values)
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
     types = set(map(type, values)) if values.dtype == object else set()
     if values.dtype.kind == "c" or any(issubclass(found, list | dict | set | np.ndarray) for found in types):
         remedy = f"Turn it into numbers or categories, or leave it out with drop={[values.name]}."
