@@ -22,6 +22,7 @@ ENCODING_VERSION = 2  # part of the key of every stored run on rows; raise it wh
 _CROWD = 5  # rows that must share a value before a saved set may record it
 _MOST_CATEGORIES = 20_000  # in all columns together
 _MOST_DENSE_VALUES = 2**29  # 2 GB; more features than this are given as a sparse matrix
+_FARTHEST = 1e6  # deviations from the mean; a wilder test value could overflow float32
 _SQUARED_LENGTH = 16  # wider rows are scaled down to about this, so that one penalty suits any width
 
 # %% ../../nbs/lib/data/schema.ipynb #05b98abb
@@ -115,7 +116,7 @@ class Schema:
         block_of = {field.name: index for index, field in enumerate(self.blocks, len(self.numbers))}
         for index, field in enumerate(self.numbers):
             numbers = counted(field.conformed(frame[field.name]), field.unit)
-            result[:, index] = np.nan_to_num(field.encoded(numbers))
+            result[:, index] = np.nan_to_num(field.encoded(numbers)).clip(-_FARTHEST, _FARTHEST)
             if field.blanks:
                 result[:, block_of[field.name]] = np.isnan(numbers)
         for field in self.blocks:
