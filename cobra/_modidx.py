@@ -1944,6 +1944,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'cobra/method/objectives.py'),
                                          'cobra.method.objectives.fairdd': ( 'lib/method/objectives.html#fairdd',
                                                                              'cobra/method/objectives.py'),
+                                         'cobra.method.objectives.named_objectives': ( 'lib/method/objectives.html#named_objectives',
+                                                                                       'cobra/method/objectives.py'),
                                          'cobra.method.objectives.statistics_needed': ( 'lib/method/objectives.html#statistics_needed',
                                                                                         'cobra/method/objectives.py'),
                                          'cobra.method.objectives.vanilla': ( 'lib/method/objectives.html#vanilla',

@@ -23,7 +23,7 @@ from cobra.distillation.loop import Distillation
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice
-from cobra.method.objectives import BASELINES, OBJECTIVES, Objective, vanilla
+from cobra.method.objectives import BASELINES, Objective, named_objectives, vanilla
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
 from cobra.settings.recipes import Recipe, make_recipe
@@ -104,14 +104,14 @@ def _check_method(recipe: Recipe, init: SmallSet | None, chosen: dict[str, objec
         if name.startswith("custom:") and not callable(chosen[key]):
             raise ValueError(f"The recipe names your own {key}, {name}, but holds no code. Pass it again as {key}=.")
     if not callable(chosen["objective"]):
-        one_of("objective", recipe.objective, [*OBJECTIVES, *BASELINES])
+        one_of("objective", recipe.objective, [*named_objectives(), *BASELINES])
     may_learn_step_size = recipe.backbone == "mtt" or isinstance(chosen["backbone"], type)
     if recipe.eval_lr is None and not may_learn_step_size:
         raise ValueError("eval_lr=None asks for the learned step size, but only the backbone MTT learns one.")
     if recipe.objective in BASELINES and (recipe.iterations or init is not None):
         raise ValueError(
             f"The baseline {recipe.objective} only picks real images, so it takes no iterations and no init. "
-            f"To distil, give one of the objectives {', '.join(OBJECTIVES)}."
+            f"To distil, give one of the objectives {', '.join(named_objectives())}."
         )
 
 
@@ -275,7 +275,7 @@ def distill(
     kind.load(train)
 
     if not callable(objective):
-        objective = OBJECTIVES.get(recipe.objective, vanilla)  # a baseline takes no step, and never calls it
+        objective = named_objectives().get(recipe.objective, vanilla)  # a baseline takes no step, and never calls it
     run = Distillation(train, recipe, objective, network or recipe.network, seed, device, backbone, kind)
     if init is not None:
         items, step_size = kind.continued(init, train, run.real)

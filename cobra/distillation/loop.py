@@ -22,7 +22,7 @@ from cobra.compute.runtime import ITERATION_STREAM, TEACHER_STREAM, Device
 from cobra.compute.training import Trainer, augmented, ceil_div, learning_rates, shuffled
 from cobra.evaluation.predictions import RealData
 from cobra.kinds.catalog import AnyKind, kind_of
-from cobra.method.objectives import GROUP_BLIND, OBJECTIVES, Objective
+from cobra.method.objectives import GROUP_BLIND, Objective, named_objectives
 from cobra.settings.recipes import Recipe
 from cobra.support.progress import progress
 
@@ -59,7 +59,7 @@ class Distillation:
         self.seed = seed
         self.kind = kind or kind_of(train, recipe=recipe)
         choices = (objective, network, backbone)
-        self.functions = [f for f in choices if callable(f) and f not in OBJECTIVES.values()]  # the user's own
+        self.functions = [f for f in choices if callable(f) and f not in named_objectives().values()]  # the user's own
 
         backbone_class = self.kind.backbone_class(backbone, recipe)
         self.runtime = self.kind.runtime(train, recipe, backbone_class, network, device)

@@ -136,11 +136,16 @@ def equalized(real: GroupStatistics, distance: Distance) -> Tensor:
     return cobra(real, distance) + real.gap_weight * variance
 
 # %% ../../nbs/lib/method/objectives.ipynb #7c1b5ccc
-OBJECTIVES: dict[str, Objective] = {"vanilla": vanilla, "fairdd": fairdd, "cobra": cobra, "equalized": equalized}
+OBJECTIVES: dict[str, Objective] = {"vanilla": vanilla, "fairdd": fairdd, "cobra": cobra}  # the paper's
 # A baseline distils nothing. It picks real images: at random, evenly from the groups, or to match the barycenter.
 BASELINES = ("random", "balanced", "herded")
 GROUP_BLIND = ("vanilla", "random")  # these are never shown a group label
 NEED_RECALLS = ("equalized",)
+
+
+def named_objectives() -> dict[str, Objective]:
+    """Every objective that can be asked for by its name: the paper's, and our own."""
+    return OBJECTIVES | {"equalized": equalized}
 
 # %% ../../nbs/lib/method/objectives.ipynb #4860b799
 def statistics_needed(objective: Objective, recipe: ObjectiveSettings) -> Literal["mixture", "each", "unknown"]:

@@ -19,7 +19,7 @@ from cobra.evaluation.predictions import RealData
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice, encoder_name
-from cobra.method.objectives import BASELINES, OBJECTIVES, Objective
+from cobra.method.objectives import BASELINES, Objective, named_objectives
 from cobra.runs.ablations import MEASURES, Ablation, Measure, Variant, check_variant, read_variant, shipped_ablation
 from cobra.settings.profiles import BACKBONES, PROFILES
 from cobra.settings.recipes import Recipe, make_recipe
@@ -55,7 +55,7 @@ def shipped_names() -> dict[str, list[str]]:
     """Our names for each of the six fields. A user may add to these, so they are read on every call."""
     return {
         "dataset": list(NAMES),
-        "objective": [*OBJECTIVES, *BASELINES, "full"],
+        "objective": [*named_objectives(), *BASELINES, "full"],
         "network": list(NETWORKS),
         "eval_network": list(NETWORKS),
         "backbone": [*BACKBONES, "probe"],

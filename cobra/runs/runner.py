@@ -18,7 +18,7 @@ from cobra.compute.networks import NETWORKS
 from cobra.compute.runtime import Device, hardware
 from cobra.data.benchmarks import sources
 from cobra.evaluation.predictions import SmallSet
-from cobra.method.objectives import OBJECTIVES
+from cobra.method.objectives import named_objectives
 from cobra.runs.cluster import Cluster, parse_cluster
 from cobra.runs.devices import devices_of, threads_each
 from cobra.runs.identity import Memo
@@ -119,7 +119,7 @@ def _needs_this_process(run: Run) -> bool:
     """Whether the run names a profile, an objective or a network that the user has added to ours."""
     functions = [
         PROFILES[run.profile],
-        OBJECTIVES.get(run.record.objective),
+        named_objectives().get(run.record.objective),
         NETWORKS.get(str(eval_network_of(run))),
     ]
     modules = [getattr(function, "__module__", "") for function in functions if function]

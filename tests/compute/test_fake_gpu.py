@@ -300,3 +300,14 @@ def test_a_result_names_the_arithmetic_that_was_set_where_it_was_planned(
         gpu.capability = capability
         compute(job, store, "cuda", wait=True)
     assert store.read(job.key)["precision"] == recorded
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"objective": "equalized"}, {"backbone": "dm"}, {"objective": "herded"}], ids=str
+)
+def test_rows_from_the_gpu_agree_with_the_cpu(settings):
+    train = cobra.load("adult")[0].subset(slice(500))
+    expected = cobra.distill(train, 3, profile="smoke", device="cpu", **settings)
+    with fake_gpu():
+        found = cobra.distill(train, 3, profile="smoke", device="cuda", **settings)
+    assert found.to_frame().equals(expected.to_frame())

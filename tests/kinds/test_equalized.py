@@ -8,7 +8,7 @@ from torch import nn
 
 import cobra
 from cobra.distillation.loop import Distillation
-from cobra.method.objectives import OBJECTIVES
+from cobra.method.objectives import named_objectives
 
 pytestmark = pytest.mark.filterwarnings("ignore:This report may mislead")
 
@@ -51,7 +51,7 @@ def fitted_logits(x, labels, real):
 def test_the_gradient_is_that_of_the_loss_in_plain_pytorch(classes, groups, objective):
     data = shifted(classes, groups)
     recipe = cobra.Recipe.from_profile(backbone="probe", objective=objective, ipc=4, encoder="identity", gap_weight=9)
-    run = Distillation(data, recipe, OBJECTIVES[objective], "convnet", 0, "cpu")
+    run = Distillation(data, recipe, named_objectives()[objective], "convnet", 0, "cpu")
     loss, gradient = run.backbone.gradient(None, run.pixels, np.random.default_rng(0))
 
     start = run.real.embed(run.pixels).detach().double().requires_grad_()
