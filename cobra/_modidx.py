@@ -1460,6 +1460,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                       'cobra/experiments/reporting/ledger.py'),
                                                     'cobra.experiments.reporting.ledger.published_like': ( 'lib/experiments/reporting/ledger.html#published_like',
                                                                                                            'cobra/experiments/reporting/ledger.py'),
+                                                    'cobra.experiments.reporting.ledger.published_under': ( 'lib/experiments/reporting/ledger.html#published_under',
+                                                                                                            'cobra/experiments/reporting/ledger.py'),
                                                     'cobra.experiments.reporting.ledger.read_ledger': ( 'lib/experiments/reporting/ledger.html#read_ledger',
                                                                                                         'cobra/experiments/reporting/ledger.py'),
                                                     'cobra.experiments.reporting.ledger.rows_by_config': ( 'lib/experiments/reporting/ledger.html#rows_by_config',

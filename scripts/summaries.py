@@ -6,6 +6,7 @@ from cobra.experiments import published
 from cobra.experiments.reporting.claims import CLAIMS
 from cobra.experiments.reporting.intervals import changes, with_interval
 from cobra.experiments.reporting.labels import all_used, counted, label
+from cobra.experiments.reporting.ledger import published_under
 from cobra.experiments.reporting.paper import paper_numbers
 from cobra.experiments.reporting.verdicts import verdicts_on
 from cobra.paper.report import beside_the_paper, coverage, our_runs
@@ -26,8 +27,7 @@ def markdown(rows: list[list[str]]) -> str:
 
 
 def dm_runs(profile: str) -> pd.DataFrame:
-    runs = published().query("profile == @profile and backbone == 'dm' and ipc == 10 and measure == 'fairness'")
-    return runs[(runs.variant == "") & (runs.eval_profile == "") & runs.overrides.isin(["", "{'precision': 'auto'}"])]
+    return published_under(profile).query("backbone == 'dm' and ipc == 10 and measure == 'fairness' and variant == ''")
 
 
 def ours(runs: pd.DataFrame, dataset: str, objective: str) -> str:

@@ -6,9 +6,10 @@
 __all__ = []
 
 # %% ../../nbs/scoreboard.ipynb #ed07d2b7
-from cobra.experiments import Experiment, PaperTable, published
+from cobra.experiments import Experiment, PaperTable
 from cobra.experiments.reporting import labels, verdicts
 from cobra.experiments.reporting.claims import CLAIMS
+from cobra.experiments.reporting.ledger import published_under
 
 
 def write(experiment: Experiment) -> None:
@@ -16,10 +17,7 @@ def write(experiment: Experiment) -> None:
     if len(yours):
         source = {labels.YOURS: yours}
     else:
-        ours = published().query("profile == @experiment.profile and eval_profile == ''")
-        # A run that overrides more than the precision is no cell of the paper's tables.
-        ours = ours[ours.overrides.isin(["", str({"precision": "auto"})])]
-        source = {labels.OURS: ours}
+        source = {labels.OURS: published_under(experiment.profile)}
 
     table = verdicts.verdict_table("The paper's claims", CLAIMS, source)
     experiment.summary = table

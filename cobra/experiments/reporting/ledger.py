@@ -60,6 +60,13 @@ def _rows_like(run: Run) -> list[int]:
     return rows_by_config(PUBLISHED).get(config_key(run), [])
 
 
+def published_under(profile: str) -> pd.DataFrame:
+    """Our runs with the profile's own recipe and evaluation. Only their precision may be another."""
+    runs = published()
+    keeps_recipe = runs.overrides.isin(["", str({"precision": "auto"})])
+    return runs[(runs.profile == profile) & (runs.eval_profile == "") & keeps_recipe]
+
+
 def is_published(run: Run) -> bool:
     """Whether the ledger holds this run, with this seed."""
     return run.seed in set(read_ledger(PUBLISHED).seed[_rows_like(run)])
