@@ -23,9 +23,10 @@ from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
 from cobra.data.pictures import as_html, grid
 from cobra.sets.base import DistilledSet
+from cobra.sets.card import dataset_card
 from cobra.sets.format import loading
 from cobra.sets.nearest import Neighbours, find_neighbours
-from cobra.sets.png import dataset_card, write_pngs
+from cobra.sets.png import write_pngs
 from cobra.sets.rows import vectors_from_fields
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import number, one_of, whole_number
