@@ -23,6 +23,7 @@ class Grouped(ABC):
 
     name: str
     note: str
+    label_name: str  # the column that the labels came from, or "label"
 
     def __init__(self, labels: Column, groups: dict[str, Column], inferred: Tensor) -> None:
         self.labels: Tensor = labels[0]
@@ -32,6 +33,7 @@ class Grouped(ABC):
         self.groups: Tensor = indices
         self.group_names: list[str] = names
         self.attributes: Attributes = attributes
+        self.attribute_names: list[str] = list(groups)  # the columns that the groups came from
         self.counts()  # raises if there are too many classes and groups to count
 
     def __len__(self) -> int:

@@ -99,6 +99,7 @@ class Cleaned(NamedTuple):
     rows: np.ndarray  # the positions of the rows that are kept
     labels: Column
     groups: dict[str, Column]  # by attribute, with -1 where a group is still to be inferred
+    label_name: str = "label"  # the column that the labels came from
 
 
 @dataclass
@@ -316,4 +317,4 @@ def clean(
     is_text = source is not None and source.is_text
     encoded_labels = _encoded(label, is_text)
     encoded_groups = {column.key: _encoded(column, is_text) for column in attributes}
-    return Cleaned(rows, encoded_labels, encoded_groups)
+    return Cleaned(rows, encoded_labels, encoded_groups, label.key)

@@ -173,6 +173,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         self.std = _per_channel("std", std, pixels.shape[1], low=1e-9)
         self.name = str(name)
         self.note = str(note)
+        self.label_name = cleaned.label_name
 
     @classmethod
     def from_frame(
@@ -455,8 +456,11 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         for field in changes:
             one_of("field", field, arguments)
         new = GroupedImages(**(arguments | changes))
+        if new.class_names == self.class_names:
+            new.label_name = self.label_name
         if new.group_names == self.group_names and not new.attributes:
             new.attributes = self.attributes
+            new.attribute_names = self.attribute_names
         if "groups" not in changes:
             new.inferred = self.inferred
         return new

@@ -249,6 +249,7 @@ class GroupedVectors(Grouped):
         super().__init__(cleaned.labels, cleaned.groups, none_inferred)
         self.name = str(name)
         self.note = str(note)
+        self.label_name = cleaned.label_name
         self.label_column = _default_label_column(x, self.class_names)
 
     @classmethod
