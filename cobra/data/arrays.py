@@ -135,7 +135,7 @@ def check_size(count: int, channels: int, height: int, width: int) -> None:
         )
 
 # %% ../../nbs/lib/data/arrays.ipynb #36e977f9
-def _channels_first(images: np.ndarray | Tensor) -> np.ndarray | Tensor:
+def channels_first(images: np.ndarray | Tensor) -> np.ndarray | Tensor:
     """A view of an array or tensor as [N, channels, H, W]."""
     if images.ndim == 3:
         return images[:, None]
@@ -160,7 +160,7 @@ def as_image(image: object, levels: Levels | None = None) -> np.ndarray:
     if image is None or isinstance(image, Mapping) or ends_in_label:
         raise ValueError(f"it is a {type(image).__name__}, not an image. For items with labels, use from_dataset.")
     pixels = image if isinstance(image, Tensor) else np.asarray(image)
-    return levels(_channels_first(pixels[None]))[0]
+    return levels(channels_first(pixels[None]))[0]
 
 # %% ../../nbs/lib/data/arrays.ipynb #69be90df
 def stack(
@@ -211,7 +211,7 @@ def as_images(images: Any, bits: int | None = None) -> Tensor:
         return stack(images, len(images), levels=levels)
     if not isinstance(images, Tensor):
         images = np.asarray(images)
-    images = _channels_first(images)
+    images = channels_first(images)
     check_size(*images.shape)
     if isinstance(images, Tensor) and images.dtype == torch.uint8:
         return images.cpu().contiguous()

@@ -55,7 +55,7 @@ def _measure(pixels: Pixels) -> Statistics:
     return channel_statistics(pixels)
 
 
-def _per_channel(what: str, values: PerChannel, channels: int, low: float) -> tuple[float, ...]:
+def per_channel(what: str, values: PerChannel, channels: int, low: float) -> tuple[float, ...]:
     listed = np.ravel(values).tolist()
     if len(listed) not in (1, channels):
         raise ValueError(f"{what} must be one number, or one for each of the {channels} channel(s), not {values!r}.")
@@ -169,8 +169,8 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
             measured_mean, measured_std = _measure(pixels)
             mean = measured_mean if mean is None else mean
             std = measured_std if std is None else std
-        self.mean = _per_channel("mean", mean, pixels.shape[1], low=0)
-        self.std = _per_channel("std", std, pixels.shape[1], low=1e-9)
+        self.mean = per_channel("mean", mean, pixels.shape[1], low=0)
+        self.std = per_channel("std", std, pixels.shape[1], low=1e-9)
         self.name = str(name)
         self.note = str(note)
         self.label_name = cleaned.label_name
