@@ -19,6 +19,7 @@ from cobra.data.grouped import GroupedImages
 from cobra.evaluation.predictions import report_on
 from cobra.evaluation.report import Report
 from cobra.sets.distilled import Distilled
+from cobra.sets.foreign import foreign_recipe
 from cobra.settings.recipes import Recipe, make_recipe, real_data_recipe
 from cobra.support.checks import one_of
 from cobra.support.progress import progress
@@ -37,6 +38,8 @@ def evaluation_recipe(train: Distilled | GroupedImages, profile: str | None, ove
         recipe = real_data_recipe("fast" if profile is None else profile, side, images=len(train))
     elif profile is None:
         recipe = train.recipe
+    elif train.source is not None:
+        recipe = foreign_recipe(profile, train.recipe.ipc, side)
     else:
         recipe = make_recipe(train.recipe.backbone, train.recipe.objective, profile, train.recipe.ipc, side)
     return recipe.replace(**overrides)
@@ -83,7 +86,7 @@ def train_network(
     if isinstance(train, GroupedImages):
         prepare = Normalization(train.mean, train.std, runtime.device)
     with runtime.seeded(seed, EVALUATION_STREAM, 0) as rng:
-        batches = shuffled(images.detach().to(runtime.device), labels.to(runtime.device), batch, rng, prepare)
+        batches = shuffled(images.detach().to(runtime.device), labels.detach().to(runtime.device), batch, rng, prepare)
         if recipe.eval_noise:
             batches = noisy(batches, recipe.eval_noise, rng)
         if recipe.eval_augment:

@@ -11,13 +11,12 @@ import math
 import torch
 from torch import Tensor
 
-from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
 from cobra.data.readers.on_demand import PhotoFiles
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Kind, Real, Sizes, set_fields
 from cobra.method.objectives import GROUP_BLIND
-from cobra.sets.distilled import Distilled
+from cobra.sets.distilled import Distilled, renormalized
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/images.ipynb #36a887bb
@@ -70,12 +69,8 @@ class ImageKind(Kind[GroupedImages, Distilled, Real]):
                 raise ValueError(f"init has {what} {has}, but this run has {needed}. They must be the same.")
 
     def continued(self, init: Distilled, train: GroupedImages, real: Real) -> tuple[Tensor, float | None]:
-        by_class = dict(zip(init.class_names, init.images.split(init.recipe.ipc)))
-        images = torch.cat([by_class[name] for name in train.class_names])
-        if (init.mean, init.std) != (train.mean, train.std):
-            from_zero_to_one = Normalization(init.mean, init.std).undo(images)
-            images = Normalization(train.mean, train.std)(from_zero_to_one)
-        return images, init.step_size
+        by_class = dict(zip(init.class_names, renormalized(init, train.mean, train.std).images.split(init.recipe.ipc)))
+        return torch.cat([by_class[name] for name in train.class_names]), init.step_size
 
     def result(
         self, items: Tensor, train: GroupedImages, real: Real, recipe: Recipe, seed: int, step_size: float | None

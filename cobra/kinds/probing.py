@@ -17,6 +17,7 @@ from cobra.data.labels import warn
 from cobra.data.readers.on_demand import take
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.base import Evaluator
+from cobra.kinds.soft_probing import fit_soft
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/probing.ipynb #697255d4
@@ -126,7 +127,11 @@ def fit_probe(classifier: Evaluator, inputs: ProbeInputs, train: RealData | Smal
     weights = _weights(train, recipe, classifier)
     if weights:
         _turn_off_balancing(classifier)
-    classifier.fit(prepare(inputs.train_inputs), train.labels.numpy(), **weights)
+    if isinstance(train, SmallSet) and train.soft_labels is not None:
+        soft_labels = train.soft_labels.detach().numpy()
+        fit_soft(classifier, prepare(inputs.train_inputs), soft_labels, _weight_keyword(classifier))
+    else:
+        classifier.fit(prepare(inputs.train_inputs), train.labels.numpy(), **weights)
 
     count = len(inputs.test_inputs)
     predicted = np.empty(count, np.int64)

@@ -82,7 +82,8 @@ def use_reweighting(train: GroupedImages, recipe: Recipe, seed: int, device: Dev
 def rebalanced(small: Distilled, train: GroupedImages, seed: int, device: Device) -> Distilled:
     """`small`, with images repeated so that the predicted groups of each class are even."""
     recipe = small.recipe
-    images, labels = small.decoded()
+    images, _ = small.decoded()
+    labels = small.decoded_classes
 
     labelled_by_group = train.replace(labels=train.groups, class_names=train.group_names)
     model, runtime = train_network(labelled_by_group, helper_recipe(train, recipe), seed=seed, device=device)
@@ -98,4 +99,5 @@ def rebalanced(small: Distilled, train: GroupedImages, seed: int, device: Device
         steps = recipe.eval_epochs * ceil(len(images) / recipe.eval_batch)
     batch = min(recipe.eval_batch, len(images))
     recipe = recipe.replace(ipc=per_class, factor=1, eval_steps=steps, eval_batch=batch)
-    return replace(small, images=images[rows], labels=labels[rows], recipe=recipe)
+    soft_labels = None if small.soft_labels is None else small.soft_labels[rows]
+    return replace(small, images=images[rows], labels=labels[rows], soft_labels=soft_labels, recipe=recipe)

@@ -18,13 +18,15 @@ from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/sets/base.ipynb #f9a4a101
 class DistilledSet(ABC):
-    """Synthetic items, sorted by class, with `recipe.ipc` of each class. Each subclass is a dataclass."""
+    """Synthetic items, sorted by class. Each subclass is a dataclass."""
 
     labels: Tensor
     class_names: list[str]
     recipe: Recipe
     seed: int | None
     group_counts: dict[str, list[int]] | None
+    soft_labels: Tensor | None = None  # only images can have them
+    source: str | None = None  # the other tool that made the set, if it is not ours
 
     def __post_init__(self) -> None:
         self._check()
@@ -63,4 +65,6 @@ class DistilledSet(ABC):
 
     def _made_by(self) -> str:
         recipe = self.recipe
+        if self.source is not None:
+            return f"not made by cobra, source {self.source!r}, scored by profile {recipe.profile}"
         return f"{recipe.backbone} + {recipe.objective}, profile {recipe.profile}, seed {self.seed}"

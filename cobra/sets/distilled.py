@@ -6,8 +6,9 @@
 __all__ = []
 
 # %% ../../nbs/lib/sets/distilled.ipynb #39cae581
+import math
 import os
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, replace
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,19 +16,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from cobra.compute.formation import decode
 from cobra.compute.sampling import Normalization
-from cobra.data.grouped import GroupedImages
+from cobra.data.grouped import GroupedImages, PerChannel
+from cobra.data.labels import Values, warn
 from cobra.data.pictures import as_html, grid
 from cobra.sets.base import DistilledSet
 from cobra.sets.card import dataset_card
+from cobra.sets.foreign import foreign_fields
 from cobra.sets.format import loading
 from cobra.sets.nearest import Neighbours, find_neighbours
 from cobra.sets.png import write_pngs
 from cobra.sets.rows import vectors_from_fields
+from cobra.sets.soft_labels import check_soft_labels
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import number, one_of, whole_number
 
@@ -42,6 +48,11 @@ def _check_class_names(names: object) -> None:
     raise ValueError("class_names must be a list of strings that all differ.")
 
 
+def _check_source(source: object) -> None:
+    if not isinstance(source, str) or not source.strip():
+        raise ValueError(f"source must be the name of the tool that made the set, not {source!r}.")
+
+
 def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
     problem = f"group_counts must map each group's name to a list of {classes} counts, one for each class."
     if not isinstance(counts, dict):
@@ -53,7 +64,27 @@ def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
         checked[name] = [whole_number("group_counts", count, 0) for count in row]
     return checked
 
+# %% ../../nbs/lib/sets/distilled.ipynb #bb203610
+def _wrong_scale(small: "Distilled") -> str:
+    """What is wrong with the scale of the images, or an empty text."""
+    pixels = Normalization(small.mean, small.std, small.images.device).undo(small.images.detach())
+    bounded = pixels.clamp(-255, 255)  # so that a few wild pixels decide nothing
+    if bounded.mean() < max(1.5, bounded.abs().mean().item() / 2):
+        return ""
+    return (
+        f"images * std + mean must be on the 0-1 scale, but it runs from {pixels.min():.3g} to {pixels.max():.3g}. "
+        "For another tool's images of 0 to 255, use Distilled.from_tensors(images / 255, labels)."
+    )
+
 # %% ../../nbs/lib/sets/distilled.ipynb #0c803f17
+def renormalized(small: "Distilled", mean: tuple[float, ...], std: tuple[float, ...]) -> "Distilled":
+    """The same pictures, stored under another normalisation."""
+    if (small.mean, small.std) == (mean, std):
+        return small
+    from_zero_to_one = Normalization(small.mean, small.std).undo(small.images)
+    return replace(small, images=Normalization(mean, std)(from_zero_to_one), mean=mean, std=std)
+
+
 def _join(first: "Distilled", second: object) -> "Distilled":
     remedy = "If both number their classes and normalise alike, use torch.utils.data.ConcatDataset([a, b])."
     if not isinstance(second, Distilled) or first.images.shape[1:] != second.images.shape[1:]:
@@ -68,23 +99,39 @@ def _join(first: "Distilled", second: object) -> "Distilled":
     renumbered = torch.tensor([names.index(name) for name in second.class_names])[second.labels]
     labels, order = torch.cat([first.labels, renumbered]).sort(stable=True)
     sizes = labels.bincount().unique().tolist()
-    if len(sizes) > 1:
+    if len(sizes) > 1 and first.source is None:
         raise ValueError(f"Joined, the classes would have {sizes} images, but each needs as many. {remedy}")
 
-    added = second.images
-    if (first.mean, first.std) != (second.mean, second.std):
-        added = first.normalize(Normalization(second.mean, second.std).undo(added))
+    added = renormalized(second, first.mean, first.std).images
+    sources = dict.fromkeys(part.source for part in (first, second) if part.source)
     return Distilled(
         images=torch.cat([first.images, added])[order],
         labels=labels,
         class_names=names,
         mean=first.mean,
         std=first.std,
-        recipe=first.recipe.replace(ipc=sizes[0]),
+        recipe=first.recipe.replace(ipc=math.ceil(len(labels) / len(names))),
         step_size=first.step_size,
         inferred_groups=first.inferred_groups + second.inferred_groups,
         group_counts=_joined_counts(first, second),
+        soft_labels=_joined_soft_labels(first, second, names, order),
+        source=" + ".join(sources) or None,
     )
+
+
+def _joined_soft_labels(first: "Distilled", second: "Distilled", names: list[str], order: Tensor) -> Tensor | None:
+    """The soft labels of both sets, over the classes `names`, with the stored images in `order`."""
+    if first.soft_labels is None and second.soft_labels is None:
+        return None
+    parts = []
+    for part in (first, second):
+        rows = part.soft_labels
+        if rows is None:
+            rows = F.one_hot(part.decoded_classes, len(part.class_names)).float()
+        widened = rows.new_zeros(len(rows), len(names))
+        widened[:, [names.index(name) for name in part.class_names]] = rows
+        parts.append(widened)
+    return torch.cat(parts).unflatten(0, (len(order), -1))[order].flatten(0, 1)
 
 
 def _joined_counts(first: "Distilled", second: "Distilled") -> dict[str, list[int]] | None:
@@ -100,8 +147,10 @@ PUBLISHED_SETS = Path(str(resources.files("cobra.sets") / "published"))
 
 
 @dataclass(eq=False, repr=False)
-class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
+class Distilled(DistilledSet, Dataset[tuple[Tensor, int | Tensor]]):
     """A distilled dataset, as `distill` returns it. Its items are (normalised image, label).
+
+    If the set has soft labels, an item's label is its row of those. For another tool's set, use `from_tensors`.
 
     Parameters
     ----------
@@ -123,6 +172,10 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         How many of the real images had their group inferred.
     group_counts : dict, optional
         For each group of the training data, its number of real images in each class.
+    soft_labels : Tensor, optional
+        float32 [decoded images, classes]: probabilities, which a model learns from in place of `labels`.
+    source : str, optional
+        The other tool that made the set. Only such a set may have classes of unequal size.
 
     Examples
     --------
@@ -143,6 +196,71 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
     step_size: float | None = None
     inferred_groups: int = 0
     group_counts: dict[str, list[int]] | None = None
+    soft_labels: Tensor | None = None
+    source: str | None = None
+    _from_file: InitVar[bool] = False
+
+    def __post_init__(self, _from_file: bool) -> None:  # type: ignore[override]
+        super().__post_init__()
+        problem = _wrong_scale(self)
+        if problem and not _from_file:
+            raise ValueError(problem)
+        if problem:  # refusing a saved set would put its images out of reach
+            warn(problem)
+
+    @classmethod
+    def from_tensors(
+        cls,
+        images: Any,
+        labels: Any,
+        class_names: Values | None = None,
+        *,
+        source: str = "external",
+        mean: PerChannel | None = None,
+        std: PerChannel | None = None,
+        normalized: bool | None = None,
+        profile: str = "fast",
+    ) -> "Distilled":
+        """Take a set that another tool made, to score it as ours are scored.
+
+        Parameters
+        ----------
+        images : tensor, array, or list of either or of PIL images
+            [N, H, W], [N, channels, H, W] or [N, H, W, channels], in any order. Integers run from 0 to 255, and floats
+            from 0 to 1. If the tool packs several images into one, unpack them first.
+        labels : list, array, tensor, Series or DataFrame
+            A name or an index for each image. Or soft labels, [N, classes], with a row of probabilities for each. The
+            classes need not be equally large.
+        class_names : list, optional
+            The name of each index or column, as the test set spells it. By default the names are the sorted labels,
+            or the columns' numbers. A DataFrame's columns are matched by name.
+        source : str, default "external"
+            The name of the tool or method, which the set records.
+        mean, std : float or one float per channel, optional
+            The statistics that normalise the images, on the 0-1 scale. By default they are measured on the set.
+        normalized : bool, optional
+            True if the images are already normalised by `mean` and `std`. False if they are on the 0-1 scale, but
+            stray outside it. Floats outside 0 to 1 are refused unless you say which.
+        profile : str, default "fast"
+            `evaluate` trains on the set as it does on one of ours that has this profile and this size.
+
+        Returns
+        -------
+        Distilled
+            Sorted by class. An image with a soft label is filed under its likeliest class.
+
+        Examples
+        --------
+        >>> import cobra, torch
+        >>> labels = torch.tensor([[0.2, 0.8], [0.9, 0.1]])
+        >>> theirs = cobra.Distilled.from_tensors(torch.rand(2, 3, 8, 8), labels, ["cat", "dog"], source="FRePo")
+        >>> theirs
+        <Distilled: 2 classes x 1 images of 3 x 8 x 8, with soft labels; not made by cobra, source 'FRePo', ...>
+        >>> theirs[0][1]
+        tensor([0.9000, 0.1000])
+        """
+        _check_source(source)
+        return cls(**foreign_fields(images, labels, class_names, mean, std, normalized, profile), source=source)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], run: int | None = None) -> "Distilled":
@@ -171,7 +289,7 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         with loading(path, run) as fields:
             if "table" in fields:
                 return vectors_from_fields(fields)  # type: ignore[return-value]  # a union would burden every caller
-            return cls(**fields)
+            return cls(**fields, _from_file=True)
 
     @classmethod
     def published(cls, dataset: str, profile: str = "best", objective: str = "cobra") -> "Distilled":
@@ -209,6 +327,11 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         """Each stored image holds `factor` x `factor` tiles."""
         return self.recipe.factor
 
+    @property
+    def decoded_classes(self) -> Tensor:
+        """The class that each decoded image is filed under, as an index into `class_names`."""
+        return self.labels.repeat_interleave(self.factor**2)
+
     def decoded(self) -> tuple[Tensor, Tensor]:
         """All training images, with each tile enlarged to full size.
 
@@ -217,7 +340,7 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         images : Tensor
             [len(self), channels, H, W], normalised.
         labels : Tensor
-            [len(self)], ascending.
+            [len(self)], ascending. A set with soft labels gives those instead, [len(self), classes].
 
         Examples
         --------
@@ -227,7 +350,8 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         >>> labels[:6].tolist()
         [0, 0, 0, 0, 1, 1]
         """
-        return decode(self.images, self.factor), self.labels.repeat_interleave(self.factor**2)
+        labels = self.decoded_classes if self.soft_labels is None else self.soft_labels
+        return decode(self.images, self.factor), labels
 
     def normalize(self, images: Tensor) -> Tensor:
         """Bring real images to the scale that a network trained on this set expects.
@@ -289,7 +413,8 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         >>> small = cobra.distill(cobra.load("cmnist-fg")[0], ipc=1, factor=2, iterations=0)
         >>> small.show(max_classes=3).savefig("digits.png")
         """
-        rows = self.pictures().unflatten(0, (len(self.class_names), -1))
+        sizes = self.decoded_classes.bincount(minlength=len(self.class_names)).tolist()
+        rows = pad_sequence(list(self.pictures().split(sizes)), batch_first=True, padding_value=1)  # with white
         rows = rows[: whole_number("max_classes", max_classes), : whole_number("per_class", per_class)]
         return grid(rows.flatten(0, 1), rows.shape[1], self.class_names[: len(rows)], ax)
 
@@ -322,7 +447,8 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
                 f"train must be a GroupedImages with two or more images of shape {list(shape)}, not {train!r:.200}."
             )
         stored = 255 * Normalization(self.mean, self.std).undo(self.images.detach().cpu()).clamp(0, 1)
-        return find_neighbours(stored, self.factor, self.pictures(), self.class_names, train.pixels)
+        classes = [self.class_names[label] for label in self.decoded_classes.tolist()]
+        return find_neighbours(stored, self.factor, self.pictures(), classes, train.pixels)
 
     def save_images(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
         """Write the decoded images as PNGs, with a `metadata.csv` and a card, for use without cobra.
@@ -350,7 +476,9 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
         """
         pictures = self.pictures()
         card = dataset_card(vars(self), pictures)
-        return write_pngs(Path(folder).expanduser(), pictures, self.class_names, card)
+        return write_pngs(
+            Path(folder).expanduser(), pictures, self.decoded_classes, self.soft_labels, self.class_names, card
+        )
 
     def __len__(self) -> int:
         return len(self.images) * self.factor**2
@@ -365,7 +493,10 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
             return images[rows], labels[rows]
         position = range(len(self))[index]  # which resolves a negative index, and raises an IndexError past the end
         row, tile = divmod(position, self.factor**2)
-        return decode(self.images[row, None], self.factor)[tile], int(self.labels[row])
+        image = decode(self.images[row, None], self.factor)[tile]
+        if self.soft_labels is not None:
+            return image, self.soft_labels[position]
+        return image, int(self.labels[row])
 
     def __add__(self, other: object) -> "Distilled":  # type: ignore[override]
         return _join(self, other)
@@ -373,6 +504,10 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.images.shape[1:]))
         text = f"{len(self.class_names)} classes x {self.recipe.ipc} images of {shape}"
+        if self.labels.tolist() != self._expected_labels():
+            text = f"{len(self.images)} images of {shape}, in {len(self.class_names)} unequal classes"
+        if self.soft_labels is not None:
+            text += ", with soft labels"
         if self.factor > 1:
             text += f", decoded to {len(self)}"
         text += f"; {self._made_by()}"
@@ -388,20 +523,30 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int]]):
     def _check(self) -> None:
         images = self.images
         classes = len(self.class_names)
-        count = classes * self.recipe.ipc
-        if images.dtype != torch.float32 or images.ndim != 4 or len(images) != count or not images.numel():
+        count = classes * self.recipe.ipc if self.source is None else len(self.labels)
+        remedy = "For another tool's set, use Distilled.from_tensors."
+        is_float32 = isinstance(images, Tensor) and images.dtype == torch.float32
+        if not is_float32 or images.ndim != 4 or len(images) != count or not images.numel():
             found = f"{images.dtype} {list(images.shape)}"
-            raise ValueError(f"images must be float32 [{count}, channels, H, W], not {found}.")
-        if self.labels.dtype != torch.int64 or self.labels.tolist() != self._expected_labels():
-            raise ValueError(
-                f"labels must be int64 and sorted, with {self.recipe.ipc} of each of the {classes} classes."
-            )
+            raise ValueError(f"images must be float32 [{count}, channels, H, W], not {found}. {remedy}")
+        labels = self.labels.flatten().tolist()
+        if self.source is None:
+            is_in_order = labels == self._expected_labels()
+            wanted = f"{self.recipe.ipc} of each of the {classes} classes"
+        else:
+            _check_source(self.source)
+            is_in_order = labels == sorted(labels) and set(labels) <= set(range(classes))
+            wanted = f"values from 0 to {classes - 1}"
+        if self.labels.dtype != torch.int64 or self.labels.ndim != 1 or not is_in_order:
+            raise ValueError(f"labels must be int64 and sorted, with {wanted}. {remedy}")
         _check_class_names(self.class_names)
         if not np.shape(self.mean) == np.shape(self.std) == (images.shape[1],):
             raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
         if not images.isfinite().all():
             raise ValueError("images must be finite.")
         whole_number("factor", self.factor, 1, min(images.shape[2:]))
+        if self.soft_labels is not None:
+            check_soft_labels(self.soft_labels, len(self), classes)
 
         # These checks also turn NumPy's numbers into Python's, which JSON can hold.
         self.mean = tuple(number("mean", value) for value in self.mean)

@@ -27,13 +27,14 @@ from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import whole_number
 from cobra.support.files import atomic
 
-VERSION = 1
+VERSION = 2  # the newest that we read
+_TENSORS = ("images", "labels", "soft_labels")
 _REQUIRED = ("class_names", "mean", "std", "seed", "step_size")
-_OPTIONAL = {"inferred_groups": 0, "group_counts": None}  # written only if they differ from these
+_OPTIONAL = {"inferred_groups": 0, "group_counts": None, "source": None}  # written only if they differ from these
 
 # %% ../../nbs/lib/sets/format.ipynb #681f31fa
-def _checksum(images: Tensor) -> str:
-    return hashlib.sha256(images.numpy().data).hexdigest()
+def _checksum(tensor: Tensor) -> str:
+    return hashlib.sha256(tensor.numpy().data).hexdigest()
 
 
 def _header_checksum(header: dict[str, Any]) -> str:
@@ -41,12 +42,21 @@ def _header_checksum(header: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()
 
 
+def _version_for(fields: dict[str, Any]) -> int:
+    """The oldest version of the format that can hold the set."""
+    sizes = [fields["recipe"].ipc] * len(fields["class_names"])
+    if fields.get("soft_labels") is None and fields["labels"].bincount().tolist() == sizes:
+        return 1
+    return 2
+
+
 def write(path: Path, fields: dict[str, Any]) -> None:
     """Store the fields of a distilled set."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give a file name, such as {path / 'distilled.safetensors'}.")
-    tensors = {name: fields[name].detach().cpu().contiguous() for name in ("images", "labels")}
-    header: dict[str, Any] = {"format_version": VERSION}
+    tensors = {name: fields[name].detach().cpu().contiguous() for name in _TENSORS if fields.get(name) is not None}
+    version = _version_for(fields)
+    header: dict[str, Any] = {"format_version": version}
     for name in _REQUIRED:
         header[name] = fields[name]
     header["recipe"] = asdict(fields["recipe"])
@@ -55,14 +65,15 @@ def write(path: Path, fields: dict[str, Any]) -> None:
             header[name] = fields[name]
     if "table" in fields:  # a set of rows, whose vectors are stored as "images"
         header["table"] = fields["table"]
-    header["images_sha256"] = _checksum(tensors["images"])
+    for name in tensors if version > 1 else ["images"]:
+        header[f"{name}_sha256"] = _checksum(tensors[name])
     header["header_sha256"] = _header_checksum(header)
     with atomic(path) as partial:
         partial.write_bytes(save(tensors, {"cobra": json.dumps(header)}))
 
 # %% ../../nbs/lib/sets/format.ipynb #a9a6ea59
-def _read_checked(path: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
-    """The description, images and labels in a file, if they match their checksums."""
+def _read_checked(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The description and the tensors in a file, if they match their checksums."""
     with safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         if "cobra" not in metadata:
@@ -71,20 +82,23 @@ def _read_checked(path: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
         version = header["format_version"]
         if version > VERSION:
             raise ValueError(f"its format version is {version}, and we read up to {VERSION}. Upgrade cobra-distill.")
-        images = file.get_tensor("images").clone()
-        labels = file.get_tensor("labels").clone()
-    if _checksum(images) != header["images_sha256"]:
-        raise ValueError("it is damaged: the images do not match their checksum.")
+        checked = ["images"] if version == 1 else ["images", "labels"]
+        if "soft_labels_sha256" in header or "soft_labels" in file.keys():  # noqa: SIM118
+            checked.append("soft_labels")
+        tensors = {name: file.get_tensor(name).clone() for name in {"labels", *checked}}
+    for name in checked:
+        if _checksum(tensors[name]) != header[f"{name}_sha256"]:
+            raise ValueError(f"it is damaged: the {name} do not match their checksum.")
     if "header_sha256" in header and _header_checksum(header) != header["header_sha256"]:
         raise ValueError("it is damaged: the description does not match its checksum.")
-    return header, images, labels
+    return header, tensors
 
 
 def read(path: Path) -> dict[str, Any]:
     """The fields of the distilled set in a file. Errors are worded to follow "Cannot load <file>: "."""
     try:
-        header, images, labels = _read_checked(path)
-        fields: dict[str, Any] = {"images": images, "labels": labels}
+        header, tensors = _read_checked(path)
+        fields: dict[str, Any] = dict(tensors)
         for name in _REQUIRED:
             fields[name] = header[name]
         fields["recipe"] = Recipe(**header["recipe"])
@@ -136,7 +150,8 @@ def read_authors(path: Path, run: int | None) -> dict[str, Any]:
     if not name:
         raise ValueError(
             "it is not a safetensors file. A result of the authors' scripts needs its original name, "
-            f"res_<DM|DC|IDC|CAFE>_<dataset>_<model>_<ipc>ipc_<mode>.pt, for one of {', '.join(_DATASETS)}."
+            f"res_<DM|DC|IDC|CAFE>_<dataset>_<model>_<ipc>ipc_<mode>.pt, for one of {', '.join(_DATASETS)}. "
+            "For another tool's file, give its images and labels to Distilled.from_tensors."
         )
     backbone, dataset, network, ipc, objective = name.groups()
     pairs = _pairs(path)

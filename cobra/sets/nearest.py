@@ -89,8 +89,8 @@ def _tiles(stored: Tensor, factor: int) -> Tensor:
     return tiles.permute(0, 2, 3, 1, 4, 5).flatten(0, 2)
 
 
-def find_neighbours(stored: Tensor, factor: int, pictures: Tensor, class_names: list[str], real: Pixels) -> Neighbours:
-    """The nearest of `real` to each tile of `stored`. Both run from 0 to 255, and `pictures` are the tiles to show."""
+def find_neighbours(stored: Tensor, factor: int, pictures: Tensor, classes: list[str], real: Pixels) -> Neighbours:
+    """The nearest of `real` to each tile of `stored`, both from 0 to 255. `pictures` and `classes` are the tiles'."""
     tiles = _tiles(stored, factor)
     distances, positions = _two_nearest(tiles, real)
     first, second = distances.T.double().numpy()
@@ -100,7 +100,7 @@ def find_neighbours(stored: Tensor, factor: int, pictures: Tensor, class_names: 
     between_real = real_distances.amax(1).double().numpy()
     limit = np.maximum(0.8 * second, 0.5 * np.median(between_real)) + 0.01  # the 0.01 allows for rounding
     columns = {
-        "class": np.repeat(class_names, len(tiles) // len(class_names)),
+        "class": classes,
         "nearest": positions[:, 0].numpy(),
         "distance": first,
         "second_distance": second,

@@ -34,18 +34,25 @@ def as_text(name: str) -> str:
     return name
 
 
-def _write_files(folder: Path, pictures: Tensor, subfolders: dict[str, str], card: str) -> None:
+def _write_files(
+    folder: Path, pictures: Tensor, labels: Tensor, soft_labels: Tensor | None, subfolders: dict[str, str], card: str
+) -> None:
     """Write the PNGs, their list, the class names and the card. `subfolders` maps each class's name to its folder."""
     pixels = (pictures * 255).round().to(torch.uint8).permute(0, 2, 3, 1).squeeze(3)
-    by_class = pixels.chunk(len(subfolders))
-    digits = len(str(len(by_class[0]) - 1))
-    rows: list[tuple[object, ...]] = [("file_name", "label", "class_name")]
+    sizes = labels.bincount(minlength=len(subfolders)).tolist()
+    by_class = pixels.split(sizes)
+    digits = len(str(max(sizes) - 1))
+    rows: list[list[object]] = [["file_name", "label", "class_name"]]
     for label, (name, subfolder) in enumerate(subfolders.items()):
         (folder / subfolder).mkdir(parents=True)
         for index, image in enumerate(by_class[label].numpy()):
             file = f"{subfolder}/{index:0{digits}}.png"
             Image.fromarray(image).save(folder / file)
-            rows.append((file, label, as_text(name)))
+            rows.append([file, label, as_text(name)])
+    if soft_labels is not None:
+        header = [f"p_{label}" for label in range(len(subfolders))]
+        for row, probabilities in zip(rows, [header, *soft_labels.detach().numpy()]):
+            row.extend(map(str, probabilities))  # the fewest digits that give the same float32
     with (folder / "metadata.csv").open("w", encoding="utf-8", newline="") as table:
         csv.writer(table).writerows(rows)
     names = {subfolder: name for name, subfolder in subfolders.items()}
@@ -54,8 +61,10 @@ def _write_files(folder: Path, pictures: Tensor, subfolders: dict[str, str], car
         (folder / "README.md").write_text(card, encoding="utf-8")
 
 # %% ../../nbs/lib/sets/png.ipynb #8e355bbf
-def write_pngs(folder: Path, pictures: Tensor, class_names: list[str], card: str = "") -> dict[str, Path]:
-    """Write `pictures` (0-1 scale, sorted by class, as many for each) to a subfolder per class."""
+def write_pngs(
+    folder: Path, pictures: Tensor, labels: Tensor, soft_labels: Tensor | None, class_names: list[str], card: str
+) -> dict[str, Path]:
+    """Write `pictures` (0-1 scale, sorted by their `labels`) to a subfolder per class."""
     existed = folder.exists()
     partial = folder / ".cobra-partial"
     if existed and (not folder.is_dir() or any(entry != partial for entry in folder.iterdir())):
@@ -63,7 +72,7 @@ def write_pngs(folder: Path, pictures: Tensor, class_names: list[str], card: str
     subfolders = dict(zip(class_names, _folder_names(class_names)))
     shutil.rmtree(partial, ignore_errors=True)
     try:
-        _write_files(partial, pictures, subfolders, card)
+        _write_files(partial, pictures, labels, soft_labels, subfolders, card)
     except BaseException:
         created = partial if existed else folder
         shutil.rmtree(created, ignore_errors=True)

@@ -76,7 +76,7 @@ def test_every_truncation_and_any_flipped_tensor_byte_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"recipe": {"from_the_future": 1}}, "newer cobra"),
         ({"class_names": ["cat"]}, "images must be"),
         ({"class_names": "ab"}, "class_names"),
