@@ -88,10 +88,12 @@ def _used(runs: pd.DataFrame, column: str) -> str:
 
 def photos() -> str:
     runs = published().query("dataset == 'pacs-s' and encoder == 'timm/resnet18.a1_in1k' and eval_encoder.isna()")
+    runs = runs[runs.overrides.str.contains("'crop': False")]  # the benchmark shows the encoder whole photos
     one = runs.query("objective == 'cobra' and ipc == 1")
     full = runs.query("objective == 'full'")
-    plain = full[full.overrides == ""]
-    even = full[full.overrides.str.contains("cells")]
+    is_even = full.overrides.str.contains("cells")
+    plain = full[~is_even]
+    even = full[is_even]
     return (
         f"On [skewed PACS photos](nbs/photos.ipynb), one distilled image a class trains a linear classifier on "
         f"ResNet18 to {one.accuracy.mean():.1f}% accuracy ({counted(len(one), 'seed')}). On all the photos, that "

@@ -18,11 +18,12 @@ from cobra.compute.networks import Network
 from cobra.compute.runtime import Device
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
-from cobra.distillation.checkpoints import Checkpoint, continue_from, writable
+from cobra.distillation.checkpoints import Checkpoint, continue_from, resumed_recipe, writable
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice
+from cobra.kinds.revisions import split_revision
 from cobra.method.objectives import BASELINES, Objective, named_objectives, vanilla
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
@@ -60,10 +61,9 @@ def _recipe_for(
     names = {key: getattr(base, key) for key in chosen} | names
     settings = {"network": names["network"], "encoder": names["encoder"]}
     if init is not None:
-        is_same_method = all(
-            names[key] == getattr(base, key) for key in ("backbone", "objective", "profile", "encoder")
-        )
-        if is_same_method:
+        is_same_method = all(names[key] == getattr(base, key) for key in ("backbone", "objective", "profile"))
+        is_same_model = split_revision(names["encoder"])[0] == split_revision(base.encoder)[0]
+        if is_same_method and is_same_model:
             return base.replace(**names, **overrides)
         settings["factor"] = base.factor  # another method still has to read the same tiles
     settings |= overrides
@@ -272,6 +272,9 @@ def distill(
     _check_sizes(recipe, train, init, kind)
     _warn_of_no_effect(recipe, overrides, recipe_with)
     path = None if checkpoint is None else writable(checkpoint)
+    if path and "crop" not in overrides:
+        recipe = resumed_recipe(path, recipe)
+    kind = kind_of(train, encoder, recipe)  # the finished recipe says how an encoder sees the images
     kind.load(train)
 
     if not callable(objective):

@@ -18,6 +18,7 @@ from cobra.compute.training import saved_on_interrupt
 from cobra.distillation.loop import Distillation
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData
+from cobra.settings.recipes import VECTORS, Recipe
 from cobra.support.digests import digest_of
 from cobra.support.snapshots import Snapshot
 
@@ -58,13 +59,24 @@ def writable(checkpoint: str | os.PathLike[str]) -> Path:
     return path
 
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #666f0c87
+def resumed_recipe(path: Path, recipe: Recipe) -> Recipe:
+    """A run whose encoder began with whole images goes on with them. So does one whose checkpoint does not say."""
+    if recipe.encoder in ("", VECTORS):
+        return recipe
+    state = Snapshot(path).load(of_any_owner=True)
+    if state is None or state.get("crop", False):
+        return recipe
+    return recipe.replace(crop=False)
+
+
 class Checkpoint:
     """Saves and restores `run`, a distillation of `train`."""
 
     def __init__(self, path: Path, run: Distillation, train: RealData) -> None:
         self.path = path
         self.run = run
-        settings = ", ".join(f"{name}={value!r}" for name, value in hashed_fields(run.recipe).items())
+        recipe = run.recipe.replace(crop=True)  # the encoder's hashes cover this field
+        settings = ", ".join(f"{name}={value!r}" for name, value in hashed_fields(recipe).items())
         data = ", ".join(map(repr, [train.fingerprint(), *run.kind.normalization(train)]))
         self.snapshot = Snapshot(path, f"({data}, Recipe({settings}), {run.seed!r})", _SECONDS_BETWEEN)
         # The weights are left out, since a helper network that is trained anew on resuming may round differently.
@@ -79,12 +91,14 @@ class Checkpoint:
         version = state.get("method_version", 1)
         if version != METHOD_VERSION:
             raise ValueError(f"{self.path} is from version {version} of the method, not {METHOD_VERSION}. {remedy}")
-        if state.get("code", self.functions) != self.functions:  # the oldest checkpoints hold no such hashes
-            raise ValueError(f"{self.path} was made with another function of the same name. {remedy}")
+        stored = state.get("code", [])  # an older checkpoint holds only the first of these hashes, or none
+        if stored != self.functions[: len(stored)]:
+            raise ValueError(f"{self.path} was made with another function of the same name, or encoder. {remedy}")
         restore(self.run, state)
 
     def _state(self) -> dict[str, Any]:
-        return state_of(self.run) | {"method_version": METHOD_VERSION, "code": self.functions}
+        about = {"method_version": METHOD_VERSION, "code": self.functions, "crop": self.run.recipe.crop}
+        return state_of(self.run) | about
 
     def _checked_state(self) -> dict[str, Any]:
         self.run.check()

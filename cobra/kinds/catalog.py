@@ -43,4 +43,4 @@ def kind_of(data: object, encoder: EncoderChoice | None = None, recipe: Recipe |
         raise ValueError("These settings are for vectors, but the data are images.")
     if encoder is None:
         return Pixels()
-    return Photos(encoder)
+    return Photos(encoder, crop=recipe.crop if recipe else True)

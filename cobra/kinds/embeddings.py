@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/lib/kinds/embeddings.ipynb #7975cad6
 import hashlib
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -16,45 +17,51 @@ from torch import Tensor
 from cobra.compute.runtime import Runtime
 from cobra.data.readers.on_demand import Pixels, hashes_of
 from cobra.kinds.encoders import Encoder
-from cobra.support.digests import digest_of
 from cobra.support.files import atomic, cache_folder
 from cobra.support.progress import progress
 
 # %% ../../nbs/lib/kinds/embeddings.ipynb #f85783ba
 _BLOCK = 256  # images in a file
 _CHUNK = 16  # images in a pass; it is fixed, so that the rounding of a cached embedding is too
+_CHECKSUM_BYTES = 32
 
 
-def _settings_of(encoder: Encoder) -> str:
-    """A hash of what can change an embedding beside the weights: every layer's class, attributes and buffers."""
-    layers = []
-    for layer in encoder.modules():
-        attributes = {name: value for name, value in vars(layer).items() if not name.startswith("_")}
-        layers.append([type(layer), attributes, dict(layer.named_buffers(recurse=False))])
-    return digest_of(layers)
+def blocks_of(encoder: Encoder, images: Pixels, dtype: torch.dtype) -> list[tuple[slice, Path]]:
+    """The positions of each block's images, and the file of their embeddings."""
+    settings = f"{encoder.digests} {dtype} {images.shape[1:]}".encode()
+    blocks = []
+    for start in range(0, len(images), _BLOCK):
+        block = slice(start, min(start + _BLOCK, len(images)))
+        name = hashlib.sha256(settings + hashes_of(images, block)).hexdigest()[:32]
+        blocks.append((block, cache_folder() / "embeddings" / f"{name}.float32"))
+    return blocks
+
+
+def _checksum(path: Path, values: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + values).digest()
 
 
 @torch.no_grad()
-def _embedded_block(encoder: Encoder, images: Pixels, block: slice, runtime: Runtime, settings: str) -> Tensor:
-    digest = hashlib.sha256(settings.encode() + hashes_of(images, block))
-    path = cache_folder() / "embeddings" / f"{digest.hexdigest()[:32]}.npy"
-    with suppress(OSError, ValueError, EOFError):  # the file is absent, or was cut short
-        return torch.from_numpy(np.load(path))
+def _embedded_block(encoder: Encoder, images: Pixels, block: slice, path: Path, runtime: Runtime) -> Tensor:
+    with suppress(OSError):  # the file is absent
+        stored = path.read_bytes()
+        values = stored[_CHECKSUM_BYTES:]
+        if stored[:_CHECKSUM_BYTES] == _checksum(path, values):
+            return torch.tensor(np.frombuffer(values, np.float32), device="cpu").view(block.stop - block.start, -1)
     with runtime.autocast():
-        found = torch.cat([encoder(part.to(runtime.device) / 255).cpu() for part in images[block].split(_CHUNK)])
-    with suppress(OSError), atomic(path) as partial, partial.open("wb") as file:  # a cache may be read-only
-        np.save(file, found.numpy())
+        found = torch.cat([encoder(part).cpu() for part in images[block].split(_CHUNK)])
+    values = found.numpy().tobytes()
+    with suppress(OSError), atomic(path) as partial:  # a cache may be read-only
+        partial.write_bytes(_checksum(path, values) + values)
     return found
 
 
 def embedded(encoder: Encoder, images: Pixels, runtime: Runtime) -> Tensor:
     """The embeddings [N, d] of uint8 images [N, channels, H, W], on the CPU."""
-    settings = f"{_settings_of(encoder)} {encoder.digest} {runtime.dtype} {images.shape[1:]}"
     encoder.to(runtime.device)
-    for start in progress(range(0, len(images), _BLOCK), "embedding"):
-        block = slice(start, start + _BLOCK)
-        found = _embedded_block(encoder, images, block, runtime, settings)
-        if start == 0:  # only now is their length known
+    for block, path in progress(blocks_of(encoder, images, runtime.dtype), "embedding"):
+        found = _embedded_block(encoder, images, block, path, runtime)
+        if block.start == 0:  # only now is their length known
             embeddings = found.new_empty(len(images), found.shape[1])
         embeddings[block] = found
     return embeddings

@@ -41,12 +41,12 @@ class FrozenKind(Kind[Data, Set, RealFeatures]):
 
     def evaluation_recipe(self, train: Data | Set, profile: str | None, overrides: Mapping[str, object]) -> Recipe:
         for name in overrides:
-            one_of("evaluation setting for a probe:", name, ["eval_weights", "precision"])
+            one_of("evaluation setting for a probe:", name, ["eval_weights", "precision", "crop"])
         recipe = self.real_data_recipe(profile or "fast", self.side(train), len(train))
         if isinstance(train, SmallSet):
             if overrides.get("eval_weights") == "cells":
                 raise ValueError("eval_weights='cells' needs real data, since a distilled set has no groups.")
-            recipe = recipe.replace(precision=train.recipe.precision)
+            recipe = recipe.replace(precision=train.recipe.precision, crop=train.recipe.crop)
         return recipe.replace(**overrides)
 
     def check_evaluator(self, network: Evaluator) -> None:

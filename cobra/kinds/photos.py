@@ -13,18 +13,20 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from cobra.compute.runtime import Runtime, send
+from cobra.compute.runtime import Device, Runtime, send
 from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
-from cobra.kinds.base import Evaluator, Sizes
+from cobra.kinds.base import Evaluation, Evaluator, Sizes
 from cobra.kinds.embeddings import embedded
 from cobra.kinds.encoders import Encoder, EncoderChoice, encoder_name, load_encoder
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
 from cobra.kinds.images import ImageKind, pixels_of
 from cobra.kinds.probing import ProbeInputs
+from cobra.kinds.revisions import pinned
 from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
+from cobra.support.snapshots import Snapshot
 
 # %% ../../nbs/lib/kinds/photos.ipynb #754ead4a
 class RealPhotos(Embedded):
@@ -61,15 +63,16 @@ def _embeddings(encoder: Encoder, runtime: Runtime, images: Tensor) -> np.ndarra
 
 
 class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPhotos]):
-    def __init__(self, choice: EncoderChoice) -> None:
+    def __init__(self, choice: EncoderChoice, crop: bool = True) -> None:
         self.choice = choice
+        self.crop = crop
         self.encoder_name = encoder_name(choice)
         self._encoder: Encoder | None = None
 
     def encoder(self, data: GroupedImages | Distilled) -> Encoder:
         """The encoder, which is loaded when it is first needed."""
         if self._encoder is None:
-            self._encoder = load_encoder(self.choice, pixels_of(data))
+            self._encoder = load_encoder(self.choice, pixels_of(data), self.crop)
         return self._encoder
 
     def load(self, train: GroupedImages | Distilled) -> None:
@@ -79,7 +82,33 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
         return RealPhotos(train, runtime, see_groups, self.encoder(train))
 
     def digests(self, real: RealPhotos) -> list[str]:
-        return [real.encoder.digest]
+        return real.encoder.digests
+
+    def result(
+        self,
+        items: Tensor,
+        train: GroupedImages,
+        real: RealPhotos,
+        recipe: Recipe,
+        seed: int,
+        step_size: float | None,
+    ) -> Distilled:
+        recipe = recipe.replace(encoder=pinned(self.encoder_name))
+        return super().result(items, train, real, recipe, seed, step_size)
+
+    def evaluate(
+        self,
+        train: GroupedImages | Distilled,
+        test: GroupedImages,
+        recipe: Recipe,
+        network: Evaluator,
+        seed: int,
+        device: Device,
+        snapshot: Snapshot | None = None,
+    ) -> Evaluation:
+        if recipe.crop != self.crop:
+            return Photos(self.choice, recipe.crop).evaluate(train, test, recipe, network, seed, device, snapshot)
+        return super().evaluate(train, test, recipe, network, seed, device, snapshot)
 
     def probe_inputs(self, train: GroupedImages | Distilled, test: GroupedImages, runtime: Runtime) -> ProbeInputs:
         images = pixels_of(train)
@@ -88,7 +117,7 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
         return ProbeInputs(partial(_embeddings, self.encoder(train), runtime), images, test.pixels)
 
     def model_name(self, classifier: Evaluator) -> str:
-        return f"{super().model_name(classifier)} on {self.encoder_name}"
+        return f"{super().model_name(classifier)} on {pinned(self.encoder_name)}"
 
     def distillation_work(self, recipe: Recipe, sizes: Sizes) -> float:
         return recipe.iterations * sizes.classes * recipe.ipc * 3 * _ENCODER_PASS

@@ -8,13 +8,14 @@ __all__ = []
 # %% ../../nbs/lib/runs/identity.ipynb #38535552
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData
-from cobra.kinds.encoders import folder_stamp
+from cobra.kinds.encoders import module_digest
+from cobra.kinds.revisions import folder_digest, is_on_hub, pinned, split_revision
 from cobra.runs.ablations import MEASURES, shipped_ablation
 from cobra.runs.run import Run, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint
@@ -49,10 +50,10 @@ def computed_as(run: Run) -> Run:
 Memo = dict[object, Any]
 
 
-def _digest(thing: object, memo: Memo) -> str:
+def _digest(thing: object, memo: Memo, function: Callable[[Any], str] = digest_of) -> str:
     if id(thing) not in memo:
         # The memo holds the object too, so that no other object can take over its id.
-        memo[id(thing)] = (thing, digest_of(thing))
+        memo[id(thing)] = (thing, function(thing))
     return memo[id(thing)][1]
 
 
@@ -80,15 +81,35 @@ def custom_digests(run: Run, memo: Memo) -> dict[str, str]:
         ours = shipped.get(field)
         if field == "dataset":
             digests[field] = key_of(*(_digest_of_data(split, memo) for split in part))
+        elif field == "encoder":
+            digests[field] = _digest(part, memo, module_digest)
         elif ours is None or _digest(part, memo) != _digest(ours, memo):
             digests[field] = _digest(part, memo)
 
     # An encoder in a folder may change under the same name.
     for field, name in _encoders(run).items():
-        stamp = folder_stamp(name)
-        if stamp:
-            digests[field] = stamp
+        files = folder_digest(name)
+        if files:
+            digests[field] = files
     return digests
+
+# %% ../../nbs/lib/runs/identity.ipynb #e8a22d3c
+def _on_hub(run: Run) -> dict[str, str]:
+    return {field: name for field, name in _encoders(run).items() if is_on_hub(name)}
+
+
+def with_commits(run: Run) -> Run:
+    names: dict[str, Any] = {field: pinned(name) for field, name in _on_hub(run).items()}
+    return replace(run, **names)
+
+
+def without_commits(run: Run) -> Run:
+    names: dict[str, Any] = {field: split_revision(name)[0] for field, name in _on_hub(run).items()}
+    return replace(run, **names)
+
+
+def commit_columns(run: Run) -> dict[str, str | None]:
+    return {f"{field}_revision": split_revision(name)[1] for field, name in _on_hub(run).items()}
 
 # %% ../../nbs/lib/runs/identity.ipynb #a7ff99c5
 _READ_ONLY_BY_EVALUATION = {"eval_network", "eval_encoder", "measure"}

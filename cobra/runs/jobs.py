@@ -30,7 +30,17 @@ from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.base import Sizes
 from cobra.kinds.catalog import kind_of
 from cobra.method.objectives import BASELINES
-from cobra.runs.identity import Memo, as_dict, computed_as, custom_digests, recipe_hash, store_keys
+from cobra.runs.identity import (
+    Memo,
+    as_dict,
+    commit_columns,
+    computed_as,
+    custom_digests,
+    recipe_hash,
+    store_keys,
+    with_commits,
+    without_commits,
+)
 from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint, fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
@@ -80,6 +90,7 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
 
     code = custom_digests(run, memo)
     (train, test), fingerprints = _unvaried_data(run, root, memo)
+    run = with_commits(run)
     set_key, key = store_keys(run, train, fingerprints, code, machine)
     return Job(
         run=run,
@@ -273,7 +284,7 @@ def _measure(job: Job, store: Store, device: Device) -> Entry:
 
 # %% ../../nbs/lib/runs/jobs.ipynb #9bc13b23
 def _origin(job: Job) -> Entry:
-    run = as_dict(job.run)
+    run = as_dict(without_commits(job.run))
     # The recipe holds each override as a plain Python value, which JSON can store.
     run["overrides"] = {name: getattr(job.recipe, name) for name in job.run.overrides}
     return {
@@ -283,7 +294,7 @@ def _origin(job: Job) -> Entry:
         "source": SOURCE,
         "code": job.code,
         "torch": torch.__version__,
-        "recipe_hash": recipe_hash(job.run),
+        "recipe_hash": recipe_hash(without_commits(job.run)),
     }
 
 
@@ -296,7 +307,7 @@ def compute(job: Job, store: Store, device: Device, wait: bool, on_start: Callab
         with job.fp32_settings.applied():
             entry = _measure(job, store, device)
         finished = datetime.now(UTC).isoformat(timespec="seconds")
-        return entry | {"finished": finished, "origin": _origin(job)}
+        return entry | commit_columns(job.run) | {"finished": finished, "origin": _origin(job)}
 
     with suppress(Timeout):  # another process has the job, and we were told not to wait
         store.remember(job.key, result, wait)

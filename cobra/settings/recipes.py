@@ -117,6 +117,7 @@ class Recipe:
 
     # A fixed map, in place of new networks
     encoder: str = setting("", Section.MAP)  # a pretrained one, or "identity" for vectors
+    crop: bool = setting(True, Section.MAP)  # an encoder's library resizes and crops; False shows it whole images
     probe: Literal["ridge", "logistic"] = setting("ridge", Section.MAP)  # the classifier that is differentiated
     ridge: float = setting(0.1, Section.MAP)  # the ridge probe's L2 penalty, for each synthetic item
     logit_scale: float = setting(2.0, Section.MAP)  # the factor on the probe's logits
@@ -326,10 +327,10 @@ _INNER_TRAINING = ["inner_optimizer", "inner_lr", "inner_batch"]
 
 
 def _rules_of_any_run(recipe: Recipe) -> Iterator[Rule]:
-    yield Rule(not recipe.encoder, ["encoder", "eval_weights"], "there is no encoder")
+    yield Rule(not recipe.encoder, ["encoder", "crop", "eval_weights"], "there is no encoder")
     yield Rule(bool(recipe.encoder), _NEED_NETWORKS, "no network is trained")
     is_vectors = recipe.encoder == VECTORS
-    yield Rule(is_vectors, ["augment", "smoothing", "precision"], "vectors have no pixels and no network")
+    yield Rule(is_vectors, ["augment", "smoothing", "precision", "crop"], "vectors have no pixels and no network")
     yield Rule(recipe.probe != "ridge", ["ridge"], "it needs probe='ridge'")
     yield Rule(
         recipe.backbone != "probe", ["probe", "ridge", "logit_scale", "gap_weight"], "only the backbone probe reads it"

@@ -45,7 +45,7 @@ class Snapshot:
         if not _MARKER.startswith(start):  # a checkpoint that was cut short passes, and counts as damaged
             raise NotACheckpoint(f"{self.path} exists and is not a checkpoint. Give another path.")
 
-    def load(self) -> dict[str, Any] | None:
+    def load(self, of_any_owner: bool = False) -> dict[str, Any] | None:
         """Return the saved state on the CPU, or None if the file is missing or damaged."""
         self.check_marker()
         if not self.path.exists():
@@ -57,7 +57,7 @@ class Snapshot:
             state = file.read()
         if hashlib.sha256(owner + state).digest() != checksum:
             return None
-        if owner != self.owner:
+        if owner != self.owner and not of_any_owner:
             raise ValueError(
                 f"{self.path} is the checkpoint of other data, recipe or seed. Delete it, or give another path. "
                 "If an earlier release wrote it, see CHANGELOG.md."

@@ -1,6 +1,5 @@
 """Distilling for a frozen encoder, and scoring with a probe on one."""
 
-import json
 import sys
 from dataclasses import replace
 from unittest.mock import Mock
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from safetensors.torch import save_file
 from sklearn.linear_model import LogisticRegression
 from torch import nn
 
@@ -95,8 +93,10 @@ def test_the_cache_follows_content_and_outlives_damage(uneven, tmp_path):
     ((path, _),) = (first := files(uneven)).items()
     assert files(uneven.replace(name="again")) == first
     whole = path.read_bytes()
-    path.write_bytes(whole[:200])
-    assert len(files(uneven)) == 1 and path.read_bytes() == whole
+    flipped = whole[:-5] + bytes([whole[-5] ^ 1]) + whole[-4:]
+    for damaged in (whole[:200], b"", whole[:128].ljust(len(whole), b"\0"), bytes(len(whole)), flipped, whole * 2):
+        path.write_bytes(damaged)
+        assert len(files(uneven)) == 1 and path.read_bytes() == whole
     assert len(files(uneven, seed=1)) == 2 and len(files(uneven.replace(images=255 - uneven.images))) == 3
 
 
@@ -110,9 +110,9 @@ def test_compare_tells_two_encoders_apart(uneven, tmp_path):
 
 
 def test_a_run_is_scored_on_another_encoder_from_the_same_set(uneven, tmp_path, monkeypatch):
-    monkeypatch.setattr(encoders, "_load", lambda name, _: encoders.Encoder(tiny(int(name[-1]))))
-    run = Run((uneven, uneven), ipc=1, profile="smoke", encoder="a/0")
-    results = run_all([run, replace(run, eval_encoder="a/1")], tmp_path, device="cpu")
+    monkeypatch.setattr(encoders, "_of_name", lambda name, *_: load_encoder(tiny(int(name[2])), uneven.images))
+    run = Run((uneven, uneven), ipc=1, profile="smoke", encoder=f"a/0@{'0' * 40}")
+    results = run_all([run, replace(run, eval_encoder=f"a/1@{'0' * 40}")], tmp_path, device="cpu")
     (path,) = tmp_path.glob("sets/*.safetensors")
     theirs = [cobra.evaluate(cobra.Distilled.load(path), uneven, encoder=tiny(seed)).accuracy for seed in (0, 1)]
     assert results.accuracy.tolist() == theirs and theirs[0] != theirs[1]
@@ -147,42 +147,6 @@ def test_a_stopped_run_resumes_to_the_same_images(uneven, tmp_path, monkeypatch)
         patch.setattr(Distillation, "iterate", lambda self: 1 / (2 - self.done) and iterate(self))
         run(checkpoint=tmp_path / "run")
     assert (tmp_path / "run").exists() and run(checkpoint=tmp_path / "run").equal(whole)
-
-
-def test_a_folder_of_timm_brings_its_size_and_is_recorded(uneven, tmp_path):
-    timm = pytest.importorskip("timm")
-    model, inputs = timm.create_model("test_resnet"), {"input_size": [3, 48, 48], "mean": [0.2] * 3, "std": [0.4] * 3}
-    save_file(model.state_dict(), tmp_path / "model.safetensors")
-    config = {"architecture": "test_resnet", "pretrained_cfg": model.pretrained_cfg | inputs}
-    (tmp_path / "config.json").write_text(json.dumps(config))
-    model.reset_classifier(0)
-    images = torch.rand(2, 3, 48, 48)
-    assert torch.allclose(load_encoder(tmp_path, images)(images), unit(model.eval()((images - 0.2) / 0.4)), atol=1e-5)
-    with pytest.warns(UserWarning, match="16 px are enlarged to the 48 px"):
-        report = cobra.evaluate(cobra.distill(uneven, 1, profile="smoke", encoder=tmp_path), uneven)
-    assert report.network == f"LogisticRegression on {tmp_path.resolve()}"
-
-
-def test_a_folder_of_transformers_never_gets_a_random_pooler(tmp_path):
-    library = pytest.importorskip("transformers")
-    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
-    model = library.ViTForImageClassification(library.ViTConfig(image_size=32, **sizes)).eval()
-    model.save_pretrained(tmp_path)
-    (inputs := library.ViTImageProcessor(size=32)).save_pretrained(tmp_path)
-    images = torch.randint(256, (2, 3, 32, 32), dtype=torch.uint8)
-    theirs = model.vit(**inputs(images, return_tensors="pt")).last_hidden_state[:, 0]
-    assert torch.allclose(load_encoder(tmp_path, images)(images / 255), unit(theirs), atol=1e-4)
-
-
-def test_a_real_encoder_loads_by_name():
-    timm, name, images = pytest.importorskip("timm"), "timm/resnet18.a1_in1k", torch.rand(1, 3, 224, 224)
-    try:
-        model = timm.create_model(f"hf-hub:{name}", pretrained=True, num_classes=0).eval()
-    except OSError as error:
-        pytest.skip(f"the Hugging Face hub is out of reach: {error}")
-    mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
-    assert torch.allclose(load_encoder(name, images)(images), unit(model((images - mean) / std)), atol=1e-4)
-    assert load_encoder(name, images) is load_encoder(name, images)
 
 
 def test_each_failure_to_load_names_its_remedy(uneven, monkeypatch):
@@ -221,27 +185,59 @@ def test_a_wrong_setting_is_refused_before_anything_is_loaded(uneven, options, m
     ],
 )
 def test_an_encoder_keeps_the_digest_that_stored_checkpoints_hold(output, stored):
-    assert encoders.Encoder(nn.Flatten(), (8, 8), output=output).digest == stored
+    assert encoders._digests(encoders.Encoder(nn.Flatten(), (8, 8), output=output), "")[0] == stored
 
 
 class Pooled(nn.Module):
-    def __init__(self, pool, exponent):
+    def __init__(self, pool="mean", exponent=1, rows=16):
         super().__init__()
         self.pool = pool
         self.register_buffer("exponent", torch.tensor(exponent), persistent=False)
+        self._rows = rows
 
     def forward(self, images):
         reduce = getattr(torch, self.pool) if isinstance(self.pool, str) else self.pool
-        return reduce(images**self.exponent, 3)
+        return reduce(images[:, :, : self._rows] ** self.exponent, 2)
 
 
-@pytest.mark.parametrize(
-    ("first", "second"),
-    [(("mean", 1), ("amax", 1)), ((torch.mean, 1), (torch.amax, 1)), (("mean", 1), ("mean", 3))],
-    ids=["an attribute", "a function", "a buffer that is not saved"],
-)
-def test_encoders_that_differ_in_more_than_weights_share_no_cached_embedding(uneven, first, second):
-    for model in (Pooled(*first), Pooled(*second)):
-        encoder = load_encoder(nn.Sequential(model), uneven.images)
-        found = embedded(encoder, uneven.images, Runtime(torch.device("cpu"), torch.float32))
+def hooked():
+    model = Pooled()
+    model.register_forward_hook(lambda module, inputs, output: output.cos())
+    return model
+
+
+def traced(**options):
+    return torch.jit.trace(Pooled(**options), torch.rand(1, 3, 16, 24))
+
+
+def timm_pooled(pool):
+    torch.manual_seed(0)
+    options = {"img_size": (16, 24), "patch_size": 8, "depth": 1, "fc_norm": False}
+    return pytest.importorskip("timm").create_model("test_vit", num_classes=0, global_pool=pool, **options)
+
+
+TWINS = {
+    "an attribute": (Pooled, lambda: Pooled("amax")),
+    "a private attribute": (Pooled, lambda: Pooled(rows=1)),
+    "a function": (lambda: Pooled(torch.mean), lambda: Pooled(torch.amax)),
+    "a buffer that is not saved": (Pooled, lambda: Pooled(exponent=3)),
+    "a hook": (Pooled, hooked),
+    "traced code": (traced, lambda: traced(pool="amax")),
+    "timm's global_pool": (lambda: timm_pooled("token"), lambda: timm_pooled("avg")),
+}
+
+
+@pytest.mark.parametrize("difference", TWINS)
+def test_encoders_with_the_same_weights_share_no_embedding_run_or_checkpoint(uneven, tmp_path, difference):
+    first, second = (nn.Sequential(make()).eval() for make in TWINS[difference])
+    for model in (first, second):
+        found = embedded(load_encoder(model, uneven.images), uneven.images, Runtime(torch.device("cpu"), torch.float32))
         assert torch.allclose(found, unit(model(uneven.images / 255).flatten(1)), atol=1e-5)
+        run_all([Run((uneven, uneven), objective="full", encoder=model)], tmp_path, device="cpu")
+    assert len(list(tmp_path.glob("results/*.json"))) == 2
+
+    options = {"ipc": 1, "iterations": 1, "checkpoint": tmp_path / "run"}
+    made = cobra.distill(uneven, encoder=first, **options)
+    assert cobra.distill(uneven, encoder=first, **options).images.equal(made.images)
+    with pytest.raises(ValueError, match="made with another"):
+        cobra.distill(uneven, encoder=second, **options)

@@ -43,7 +43,7 @@ def test_released_profiles_keep_their_settings(profile):
         assert recipe.pop("profile") == profile
         assert recipe.pop("eval_optimizer") == recipe.pop("inner_optimizer") == "sgd" and recipe.pop("smoothing") == 0
         assert recipe.pop("teachers") == recipe.pop("eval_noise") == recipe.pop("eval_label_smoothing") == 0
-        assert (recipe.pop("encoder"), recipe.pop("eval_weights")) == ("", "classes")
+        assert (recipe.pop("encoder"), recipe.pop("crop"), recipe.pop("eval_weights")) == ("", True, "classes")
         del recipe["teacher_steps"], recipe["ridge"], recipe["logit_scale"], recipe["probe"], recipe["gap_weight"]
         assert recipe.pop("precision") == ("fp32" if profile == "paper" else "auto")
     assert hashlib.sha256(repr([sorted(r.items()) for r in recipes]).encode()).hexdigest()[:12] == RELEASED[profile]
