@@ -20,7 +20,8 @@ from .data.vectors import GroupedVectors
 from .distillation.api import distill
 from .distillation.evaluation import evaluate
 from .evaluation.metrics import Report, fairness
-from .experiments.comparison import Comparison, compare
+from .experiments.comparing.study import Comparison
+from .experiments.comparison import compare
 from .method.barycenters import barycenter
 from .sets.distilled import Distilled
 from .sets.rows import DistilledVectors

@@ -25,7 +25,8 @@ import pandas as pd
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
 from cobra.evaluation.predictions import RealData, SmallSet
-from cobra.experiments.comparison import Comparison, compare
+from cobra.experiments.comparing.study import Comparison
+from cobra.experiments.comparison import compare
 from cobra.experiments.paper_table import PARAMETERS
 from cobra.experiments.parameters import as_list
 from cobra.kinds.base import Evaluator
@@ -136,7 +137,13 @@ def _add_compare_options(parser: argparse.ArgumentParser) -> None:
     _add_flag(parser, "--real-rows", "Also write the real rows that baselines pick, to files named *_real_rows.")
     add("--encoder", help="Distil the images for this pretrained encoder.")
     add("--backbone", help="Use this distillation method. The default is dm, or probe for vectors and encoders.")
-    _add_parameters(parser, ["objectives", "ipc", "runs", "budget", "profile", "device", "store", "out_dir", "cluster"])
+    add(
+        "--out-dir",
+        "--out_dir",
+        help="Write the table, the page and the sets to this folder. The default is comparison. If that holds another "
+        "comparison, they go to a new folder inside it.",
+    )
+    _add_parameters(parser, ["objectives", "ipc", "runs", "budget", "profile", "device", "store", "cluster"])
 
 
 def _add_cells_options(parser: argparse.ArgumentParser) -> None:
@@ -366,6 +373,7 @@ def _compare(
     study = compare(train_data, test_data, **settings)
 
     written = study.save(folder)
+    folder = written[0].parent  # a new one, if another comparison was there
     sets = _first_sets(study)
     for name, small in sets.items():
         written += _save_set(small, folder / name, real_rows)

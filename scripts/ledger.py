@@ -23,14 +23,17 @@ from cobra import Distilled
 from cobra.experiments import Run, published
 from cobra.experiments.reporting import ledger
 from cobra.experiments.reporting.exhibits import exhibit_path
+from cobra.runs.facts import FACT_COLUMNS
 from cobra.runs.identity import is_current, recipe_hash
-from cobra.runs.rows import frame_of, runs_of
+from cobra.runs.rows import BULKY_COLUMNS, frame_of, runs_of
 from cobra.runs.store import Store
 from cobra.support.digests import source_hash
 from cobra.support.files import Folder, atomic
 
 ROOT = Path(__file__).parents[1]
 REHEARSAL = "smoke"  # The numbers of this profile mean nothing.
+# The ledger holds the paper's scores. What only a comparison reads stays in the store.
+UNPUBLISHED = [*BULKY_COLUMNS, *FACT_COLUMNS, "caveats", "mean_group_accuracy"]
 
 
 def git(*words: str) -> list[str]:
@@ -108,7 +111,7 @@ def add(result: Mapping[str, Any], store: Store) -> None:
         "date": result["finished"][:10],
         "status": "published",
     }
-    row = frame_of([run], [entry]).drop(columns="points", errors="ignore").dropna(axis=1, how="all")
+    row = frame_of([run], [entry]).drop(columns=UNPUBLISHED, errors="ignore").dropna(axis=1, how="all")
     rows = pd.concat([published(), row], ignore_index=True)
     with atomic(ledger.PUBLISHED / "ledger.csv") as temporary:
         rows.round(6).to_csv(temporary, index=False, lineterminator="\n")

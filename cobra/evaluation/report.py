@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # %% ../../nbs/lib/evaluation/report.ipynb #eabe0ab4
-_SMALL_CELL = 20
+SMALL_CELL = 20
 _NO_GAP = "no gap can be measured, as no class has test images in two groups"
 
 
@@ -146,6 +146,11 @@ class Report:
     scores: pd.DataFrame | None = None
 
     @property
+    def mean_group_accuracy(self) -> float:
+        """The mean recall over all (class, group) pairs: the accuracy on a test set that has as many of each."""
+        return float(self.recall.mean(axis=None))
+
+    @property
     def worst_group_accuracy(self) -> float:
         """The lowest recall of any class in any group."""
         return float(self.recall.min(axis=None))
@@ -163,7 +168,7 @@ class Report:
     @property
     def small_cells(self) -> list[tuple[str, str]]:
         """The (class, group) pairs that have under 20 test images. They count, but their recall is mostly noise."""
-        return cells_where((self.counts > 0) & (self.counts < _SMALL_CELL))
+        return cells_where((self.counts > 0) & (self.counts < SMALL_CELL))
 
     @property
     def caveats(self) -> list[str]:
@@ -181,7 +186,7 @@ class Report:
                 f"these (class, group) pairs are left out for lack of a test image: {listed(self.empty_cells)}"
             )
         if self.small_cells:
-            problem = f"these (class, group) pairs are too small to judge, with under {_SMALL_CELL} test images"
+            problem = f"these (class, group) pairs are too small to judge, with under {SMALL_CELL} test images"
             found.append(f"{problem}: {listed(self.small_cells)}")
         return found
 

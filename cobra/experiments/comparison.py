@@ -8,214 +8,41 @@ __all__ = []
 # %% ../../nbs/lib/experiments/comparison.ipynb #22508a80
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from itertools import product
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
+from typing import Any
 
 from cobra.backbones.catalog import BackboneChoice
 from cobra.compute.networks import Network
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
-from cobra.experiments.reporting.formats import Table
-from cobra.experiments.reporting.intervals import changes, with_interval
-from cobra.experiments.reporting.labels import counted, label, provenance
-from cobra.experiments.reporting.outputs import Outputs
-from cobra.experiments.reporting.pictures import STYLES, Style, caption, panels
+from cobra.evaluation.predictions import SmallSet
+from cobra.experiments.comparing.study import Comparison, comparison_of
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
 from cobra.method.objectives import BASELINES, NEED_RECALLS, Objective
-from cobra.runs.run import Run, recipe_of
-from cobra.runs.runner import distilled_set, run_all
-from cobra.sets.distilled import Distilled
-from cobra.sets.rows import DistilledVectors
+from cobra.runs.run import Run, is_read_by_evaluation, recipe_of
+from cobra.runs.runner import run_all
 from cobra.settings.profiles import VECTORS
 from cobra.settings.recipes import Recipe
-from cobra.support.checks import one_of, whole_number
+from cobra.support.checks import whole_number
 from cobra.support.deadline import Budget
-from cobra.support.files import Folder, project_path
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-# %% ../../nbs/lib/experiments/comparison.ipynb #712938e9
-_HEADINGS = {"accuracy": "Accuracy", "eod": "EOD", "eod_floor": "Noise floor", "worst_group_accuracy": "Worst cell"}
-
-
-def _objective_name(objective: str) -> str:
-    """The paper's spelling for one of our objectives. A user's function keeps its own name."""
-    if objective in STYLES:
-        return label(objective)
-    return objective
-
-
-def _seeds_text(rows: pd.DataFrame) -> str:
-    """The number of finished seeds, followed by any problems, as in "2, 1 failed"."""
-    done = rows[rows.status == "done"]
-    problems = rows.status[rows.status != "done"].value_counts().to_dict()
-    if "collapsed" in done:
-        problems["collapsed"] = int(done.collapsed.sum())
-    return ", ".join([str(len(done)), *(f"{count} {problem}" for problem, count in problems.items() if count)])
-
-
-def _line(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, str]:
-    """The line for the `rows` of one objective and IPC. `reference` holds the finished runs of the first objective."""
-    done = rows[rows.status == "done"]
-    first = rows.iloc[0]
-    line = {"IPC": label(first.ipc), "Objective": _objective_name(first.objective), "Seeds": _seeds_text(rows)}
-    for metric, heading in _HEADINGS.items():
-        mean = done[metric].mean()
-        line[heading] = "-" if pd.isna(mean) else f"{mean:.1f}"
-
-    is_reference = first.objective in set(reference.objective)
-    # The full data has no IPC, so it has a counterpart only if the reference has just one.
-    has_counterpart = pd.notna(first.ipc) or reference.ipc.nunique() == 1
-    if has_counterpart and not is_reference:
-        for metric in ("accuracy", "eod"):
-            line[f"{_HEADINGS[metric]} change"] = with_interval(changes(reference, done, metric))
-    return line
-
-
-def _table(runs: pd.DataFrame) -> Table:
-    done = runs[runs.status == "done"]
-    first_objective = runs.objective.iloc[0]
-    reference = done[done.objective == first_objective]
-    cells = runs.sort_values("ipc", kind="stable").groupby(["ipc", "objective"], dropna=False, sort=False)
-    grid = pd.DataFrame(_line(rows, reference) for _, rows in cells).fillna("")
-    note = (
-        "Scores are means over seeds, in percent. IPC is the number of examples per class. EOD is the largest gap in "
-        "recall between two groups of a class, and its noise floor is the gap that chance alone would give. The worst "
-        "cell is the lowest accuracy of any group in any class. A change is measured from "
-        f"{_objective_name(first_objective)} at the same IPC and seed. With three seeds or more it has a 95% interval, "
-        "which covers the choice of seeds but not the choice of test set."
-    )
-    if len(done):
-        note += f" {provenance(done)}."
-    return Table("A comparison of small sets", grid, note)
-
-# %% ../../nbs/lib/experiments/comparison.ipynb #4ab414d5
-def _style_of(objective: str, index: int) -> Style:
-    if objective in STYLES:
-        return STYLES[objective]
-    return {"color": f"C{(index + 4) % 10}", "marker": "X*h<>"[index % 5]}
-
-
-def _draw_trade_off(ax: "Axes", done: pd.DataFrame) -> None:
-    """Join cobra to equalized at each IPC that both have, and mark the EOD below which nothing is gained."""
-    pair = done[done.objective.isin(["cobra", "equalized"])]
-    legend_text = " trade-off"
-    for _, rows in pair.groupby("ipc"):
-        means = rows.groupby("objective")[["accuracy", "eod"]].mean()
-        if len(means) == 2:
-            ax.plot(means.accuracy, means.eod, color="grey", linestyle="--", zorder=1, label=legend_text)
-            legend_text = ""  # one entry serves for all sizes
-    floor = done.eod_floor[done.objective == "equalized"].mean()
-    if pd.notna(floor):
-        ax.axhline(floor, color="grey", linestyle=":", zorder=1, label=" noise floor")
-
-
-def _plot(runs: pd.DataFrame) -> "Figure":
-    done = runs[runs.status == "done"]
-    figure, axes = panels(1, 1, (7, 4.5), dpi=90)
-    ax = axes[0, 0]
-    for index, (objective, rows) in enumerate(done.groupby("objective", sort=False)):
-        style = _style_of(objective, index)
-        # Matplotlib hides a label that begins with an underscore, and reads text between dollars as mathematics.
-        legend_text = " " + _objective_name(objective).replace("$", r"\$")
-        means = rows.groupby("ipc", dropna=False)[["accuracy", "eod"]].mean()
-        ax.plot(rows.accuracy, rows.eod, linestyle="", markersize=3, alpha=0.4, **style)
-        ax.plot(means.accuracy, means.eod, label=legend_text, **style)
-        for ipc, place in means.iterrows():
-            ax.annotate(label(ipc), place, (5, 4), textcoords="offset points", color=style["color"])
-    _draw_trade_off(ax, done)
-    ax.set(xlabel="accuracy (higher is better)", ylabel="EOD (lower is fairer)", ylim=(-2, None))
-    if len(done):
-        figure.legend(loc="outside right upper", frameon=False)
-        seeds = counted(done.seed.nunique(), "seed")
-        caption(
-            figure, done, f"Large marks are means over {seeds}, labelled with their IPC. Faint marks are single runs"
-        )
-    return figure
-
-# %% ../../nbs/lib/experiments/comparison.ipynb #564e1de3
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
-    """What `compare` found. It shows itself as a table.
-
-    Attributes
-    ----------
-    runs : DataFrame
-        A row for each run, with the columns of `cobra.experiments.run_all`.
-
-    Examples
-    --------
-    >>> import cobra, torch
-    >>> data = cobra.GroupedImages(torch.rand(80, 3, 8, 8), [0, 1] * 40, list("aabb") * 20)
-    >>> study = cobra.compare(data, data, ["cobra"], ipc=2, runs=1, profile="smoke", device="cpu")
-    Plan: ...
-    >>> len(study.distilled("cobra"))
-    4
-    """
-
-    runs: pd.DataFrame
-    _grid: list[Run] = field(default_factory=list)  # the Run of each row
-    _store: Folder = "runs"
-    _device: str | None = None
-
-    def __repr__(self) -> str:
-        table = _table(self.runs)
-        return f"{table.grid.to_string(index=False)}\n\n{table.note}"
-
-    def _repr_markdown_(self) -> str:
-        return _table(self.runs).markdown()
-
-    def plot(self) -> "Figure":
-        """Draw EOD against accuracy, with a line through the sizes of each objective."""
-        return _plot(self.runs)
-
-    def distilled(
-        self, objective: str | Objective, ipc: int | None = None, seed: int = 0
-    ) -> Distilled | DistilledVectors:
-        """Return the set that an objective made. Give its name or its function, and `ipc` if there were several."""
-        rows = self.runs[self.runs.ipc.notna()]  # The full data has no set.
-        if ipc is None and rows.ipc.nunique() == 1:
-            ipc = int(rows.ipc.iloc[0])
-        for column, wanted in {"objective": self._name_in_rows(objective), "ipc": ipc, "seed": seed}.items():
-            one_of(column, wanted, rows[column].unique().tolist())
-            rows = rows[rows[column] == wanted]
-        row = rows.iloc[0]
-        if row.status != "done":
-            raise ValueError(f"That run is marked '{row.status}'. {row.error or 'Call compare again to go on.'}")
-        return distilled_set(self._grid[row.name], self._store, device=self._device)
-
-    def save(self, folder: Folder) -> list[Path]:
-        """Write comparison.csv, .md, .tex and .png, and return their paths. Earlier runs in `folder` are never lost."""
-        files = Outputs(project_path(folder), "comparison")
-        files.runs(self.runs)
-        files.table(_table(self.runs))
-        files.picture(self.plot())
-        return files.written
-
-    def _name_in_rows(self, objective: str | Objective) -> str | Objective:
-        """The name that a function has in `runs`. Anything else is returned as it is."""
-        if callable(objective):
-            for run, name in zip(self._grid, self.runs.objective):
-                if run.objective is objective:
-                    return name
-        return objective
+from cobra.support.files import Folder
+from cobra.support.progress import say
 
 # %% ../../nbs/lib/experiments/comparison.ipynb #7e151bb5
-def _applies(setting: str, objective: str | Objective) -> bool:
+Candidate = str | Objective | SmallSet
+
+
+def _applies(setting: str, objective: Candidate) -> bool:
     if setting == "eval_weights":
         return objective == "full"  # Only real data has groups to weight.
     if setting == "gap_weight":
         return objective in NEED_RECALLS or callable(objective)
-    if setting.startswith("eval_") or setting in ("precision", "compile"):
+    if is_read_by_evaluation(setting):
         return True
+    if isinstance(objective, SmallSet):
+        return False
     if objective in BASELINES:
         return setting == "factor"  # A baseline packs its images as the distilled sets do.
     return objective != "full"
@@ -225,6 +52,11 @@ def _default_objectives(recipe: Recipe) -> list[str]:
     if recipe.encoder == VECTORS and recipe.backbone == "probe":
         return ["vanilla", "balanced", "cobra", "equalized", "full"]
     return ["vanilla", "balanced", "cobra", "full"]
+
+
+def _default_sizes(objectives: list[Candidate]) -> list[int]:
+    """Those of the finished sets, so that each has a set of ours to be compared with."""
+    return sorted({one.recipe.ipc for one in objectives if isinstance(one, SmallSet)}) or [10]
 
 
 def _listed(name: str, given: object) -> list[Any]:
@@ -240,8 +72,8 @@ def _listed(name: str, given: object) -> list[Any]:
 def compare(
     train: GroupedImages | GroupedVectors,
     test: GroupedImages | GroupedVectors,
-    objectives: Sequence[str | Objective] | None = None,
-    ipc: int | Sequence[int] = 10,
+    objectives: Sequence[Candidate] | None = None,
+    ipc: int | Sequence[int] | None = None,
     runs: int = 3,
     *,
     backbone: BackboneChoice | None = None,
@@ -262,11 +94,12 @@ def compare(
     train, test : GroupedImages or GroupedVectors
         The data to distil, and the data to score on. If you will choose a set by the result, give a validation split
         as `test`, and keep the test set for the end.
-    objectives : list of names or functions, optional
+    objectives : list of names, functions or finished sets, optional
         Any objectives that `distill` takes, and "full" for all the real data. The others are compared with the first.
         The default is "vanilla", "balanced", "cobra" and "full", and for a table or vectors also "equalized".
-    ipc : int or list of int
-        The sizes to try, in examples per class.
+        A finished set, such as one from `Distilled.from_tensors`, gets the evaluation that ours get at its size.
+    ipc : int or list of int, optional
+        The sizes to distil, in examples per class. The default is the sizes of the finished sets, or else 10.
     runs : int
         The number of seeds for each objective and size, counted from 0. A confidence interval needs three.
     backbone, encoder, network, profile
@@ -282,6 +115,7 @@ def compare(
     Returns
     -------
     Comparison
+        It shows itself as a table. Its `best` is the set to use, and its `caveats` are also printed.
 
     Examples
     --------
@@ -300,18 +134,24 @@ def compare(
     recipe = recipe_of(Run((train, test), backbone, overrides=overrides, **shared))  # This raises for a wrong setting.
     if objectives is None:
         objectives = _default_objectives(recipe)
+    objectives = _listed("objectives", objectives)
+    if ipc is None:
+        ipc = _default_sizes(objectives)
     kind.load(train)
 
     seeds = range(whole_number("runs", runs, 1, 1000))
     grid = []
-    for objective, size, seed in product(_listed("objectives", objectives), _listed("ipc", ipc), seeds):
+    for objective, size, seed in product(objectives, _listed("ipc", ipc), seeds):
         settings = {name: value for name, value in overrides.items() if _applies(name, objective)}
         grid.append(Run((train, test), backbone, objective, size, seed, overrides=settings, **shared))
-    grid = list(dict.fromkeys(grid))  # The full data is the same run at every size.
+    grid = list(dict.fromkeys(grid))  # The full data, or a finished set, is the same run at every size.
 
     results = run_all(grid, store, device=device, cluster=cluster, budget=budget)
     failed = results[results.status == "failed"]
     if len(failed):
         message = f"{len(failed)} of {len(results)} runs failed. The first error was: {failed.error.iloc[0]}"
         warnings.warn(message, stacklevel=2)
-    return Comparison(results, grid, project_path(store), device)
+    study = comparison_of(results, grid, store, device)
+    for caveat in study.caveats:
+        say(f"Caveat: {caveat}")
+    return study

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
-from cobra.evaluation.predictions import RealData
+from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.encoders import module_digest
 from cobra.kinds.revisions import folder_digest, is_on_hub, pinned, split_revision
 from cobra.runs.ablations import MEASURES, shipped_ablation
@@ -63,6 +63,14 @@ def _digest_of_data(data: RealData, memo: Memo) -> str:
     return memo[id(data)][1]
 
 
+def _digest_of_set(small: SmallSet, memo: Memo) -> str:
+    if id(small) not in memo:
+        # A table's schema gains cached values with use, and the entry "table" says the same in plain values.
+        stored = {name: value for name, value in small._stored_fields().items() if name != "schema"}
+        memo[id(small)] = (small, digest_of(stored))
+    return memo[id(small)][1]
+
+
 def _encoders(run: Run) -> dict[str, str]:
     """The names of the run's encoders, by their fields. Most runs have none."""
     names = {"encoder": run.record.encoder, "eval_encoder": run.record.eval_encoder}
@@ -83,6 +91,8 @@ def custom_digests(run: Run, memo: Memo) -> dict[str, str]:
             digests[field] = key_of(*(_digest_of_data(split, memo) for split in part))
         elif field == "encoder":
             digests[field] = _digest(part, memo, module_digest)
+        elif field == "given_set":  # whose recipe does not name the encoder that it is scored under
+            digests[field] = key_of(_digest_of_set(part, memo), run.record.encoder)
         elif ours is None or _digest(part, memo) != _digest(ours, memo):
             digests[field] = _digest(part, memo)
 

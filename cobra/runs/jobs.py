@@ -8,8 +8,9 @@ __all__ = []
 # %% ../../nbs/lib/runs/jobs.ipynb #37be4986
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -26,16 +27,20 @@ from cobra.compute.gpus import Fp32Settings
 from cobra.compute.runtime import Device, arithmetic_of, hardware, pick_device
 from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
+from cobra.evaluation.answers import Answers
 from cobra.evaluation.predictions import RealData, SmallSet
+from cobra.evaluation.report import Report
 from cobra.kinds.base import Sizes
 from cobra.kinds.catalog import kind_of
 from cobra.method.objectives import BASELINES
+from cobra.runs.facts import facts_of, model_of
 from cobra.runs.identity import (
     Memo,
     as_dict,
     commit_columns,
     computed_as,
     custom_digests,
+    data_variant_of,
     recipe_hash,
     store_keys,
     with_commits,
@@ -44,6 +49,7 @@ from cobra.runs.identity import (
 from cobra.runs.run import Run, Splits, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint, fingerprints_of, load_benchmark, varied_data
 from cobra.runs.store import Entry, Store, key_of
+from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import VECTORS, Recipe
 from cobra.support.digests import source_hash_of
 from cobra.support.snapshots import NotACheckpoint, Snapshot
@@ -63,6 +69,7 @@ class Job:
     groups: int = 1
     fingerprints: list[Fingerprint] = field(default_factory=list, compare=False)  # of the two splits
     code: dict[str, str] = field(default_factory=dict, compare=False)  # the digests of the user's own parts
+    facts: Entry = field(default_factory=dict, compare=False)  # the columns that describe the data and the model
     source: str = SOURCE
     # PyTorch's settings for fp32 in the planning process, which a worker takes over.
     fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)
@@ -84,7 +91,7 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
     run = computed_as(run)
     record = run.record
     needs_distillation = is_timing(run) or run.hooks.distill or run.hooks.evaluate
-    if needs_distillation and record.objective in ("full", *BASELINES):
+    if needs_distillation and (record.objective in ("full", *BASELINES) or run.given_set is not None):
         asked = record.variant or record.measure
         raise ValueError(f"The objective {record.objective} distils nothing, so {asked} does not apply to it.")
 
@@ -92,6 +99,10 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
     (train, test), fingerprints = _unvaried_data(run, root, memo)
     run = with_commits(run)
     set_key, key = store_keys(run, train, fingerprints, code, machine)
+    facts = facts_of(train, test) | {"model": model_of(run), "data": key_of(fingerprints, data_variant_of(run))}
+    if run.given_set is not None:
+        run.kind.check_test(run.given_set, test)
+        facts["given_set"] = code["given_set"]
     return Job(
         run=run,
         recipe=recipe_of(run),
@@ -102,6 +113,7 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
         groups=len(train.group_names),
         fingerprints=fingerprints,
         code=code,
+        facts=facts,
     )
 
 # %% ../../nbs/lib/runs/jobs.ipynb #16ac03a2
@@ -148,10 +160,32 @@ def _machines(job: Job, store: Store, key: str, device: Device, resumed: bool) -
     store.write(f"machines/{key}", columns)
     return columns
 
+# %% ../../nbs/lib/runs/jobs.ipynb #3e64ea89
+@contextmanager
+def _warnings_kept() -> Iterator[list[str]]:
+    """Yield a list, which holds the warnings of the block once that has ended. They are then passed on."""
+    kept: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield kept
+    for warning in {str(warning.message): warning for warning in caught}.values():
+        is_from_torch = Path(warning.filename).is_relative_to(Path(torch.__file__).parent)
+        if issubclass(warning.category, UserWarning) and not is_from_torch:
+            kept.append(" ".join(str(warning.message).split()))
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+def _as_lines(texts: Iterable[str]) -> str:
+    """The lines of all `texts`, each of them once."""
+    return "\n".join(dict.fromkeys(line for text in texts for line in text.splitlines()))
+
 # %% ../../nbs/lib/runs/jobs.ipynb #a035971c
 def _distil(job: Job, store: Store, device: Device) -> Entry:
     """Distil the job's set and save it in the store. The entry says where and how fast it was made."""
     run = job.run
+    if run.given_set is not None:  # we keep a copy, so that the set that was scored can be had again
+        run.given_set.save(store.path(job.set_key, "safetensors"))
+        return {}
     seed = run.record.seed
     train, _ = _checked_data(job)
     checkpoint = store.path(job.set_key, f"{key_of(hashed_fields(job.recipe))}.checkpoint")
@@ -168,15 +202,18 @@ def _distil(job: Job, store: Store, device: Device) -> Entry:
     if run.hooks.distill:
         arguments.update(run.hooks.distill(train, job.recipe, seed, device))
 
-    small = distill(train, seed=seed, device=device, checkpoint=checkpoint, **arguments)
+    with _warnings_kept() as warned:
+        small = distill(train, seed=seed, device=device, checkpoint=checkpoint, **arguments)
     small.save(store.path(job.set_key, "safetensors"))
-    return {"distill_seconds": _seconds_since(started, resumed)} | machines
+    return {"distill_seconds": _seconds_since(started, resumed), "caveats": _as_lines(warned)} | machines
 
 
 def set_of(job: Job, store: Store, device: Device) -> tuple[SmallSet, Entry]:
     """The job's distilled set, from the store if it is there, and the entry that says how it was made."""
     if job.recipe.encoder == VECTORS and job.recipe.objective in BASELINES:
         # These are real people's rows. They are quick to pick again, so they never reach the disk.
+        if job.run.given_set is not None:
+            return job.run.given_set, {}
         train, _ = _checked_data(job)
         started = time.perf_counter()
         picked = distill(train, seed=job.run.record.seed, device=device, recipe=job.recipe)
@@ -189,6 +226,15 @@ def set_of(job: Job, store: Store, device: Device) -> tuple[SmallSet, Entry]:
     # The run that made the set may have had other settings for its evaluation.
     return replace(small, recipe=job.recipe), provenance
 
+
+def scored_set(key: str, store: Store) -> SmallSet | None:
+    """The set that the result `key` was scored on, or None if the store does not hold both."""
+    origin = (store.read(key) or {}).get("origin", {})
+    if not origin or store.read(origin["set_key"]) is None:
+        return None
+    small = Distilled.load(store.path(origin["set_key"], "safetensors"))  # which reads rows too
+    return replace(small, recipe=small.recipe.replace(**origin.get("recipe", {})))
+
 # %% ../../nbs/lib/runs/jobs.ipynb #728f97ea
 _SCORES = (
     "accuracy",
@@ -196,10 +242,17 @@ _SCORES = (
     "eod_mean",
     "eod_floor",
     "worst_group_accuracy",
+    "mean_group_accuracy",
     "balanced_accuracy",
     "demographic_parity",
 )
 _SCORES_WITH_DEVIATION = ("accuracy", "eod", "eod_mean")
+
+
+def _answers_of(report: Report, test: RealData) -> Answers:
+    labels = test.labels.numpy()
+    known_groups = test.groups.masked_fill(test.inferred, -1).numpy()
+    return Answers.of(labels, known_groups, np.asarray(report.predictions) == labels)
 
 
 def _evaluate(
@@ -224,12 +277,15 @@ def _evaluate(
     kind = run.kind
     if run.record.eval_encoder:
         kind = kind_of(train, run.record.eval_encoder)
-    report, runtime = kind.evaluate(
-        train_set, test, recipe, eval_network_of(run), seed, device, Snapshot(checkpoint, key)
-    )
+    with _warnings_kept() as warned:
+        report, runtime = kind.evaluate(
+            train_set, test, recipe, eval_network_of(run), seed, device, Snapshot(checkpoint, key)
+        )
     for name in _SCORES:
         entry[name] = getattr(report, name)
     entry["collapsed"] = "collapsed" in report.collapse
+    entry["caveats"] = _as_lines([*(" ".join(caveat.split()) for caveat in report.caveats), *warned])
+    entry["answers"] = _answers_of(report, test).as_text()
 
     measure = measure_of(run)
     if measure and repeat == 0:
@@ -243,10 +299,12 @@ def _averaged(evaluations: list[Entry]) -> Entry:
     # The first evaluation has the measure's columns, and the last one names every machine.
     entry = evaluations[0] | evaluations[-1]
     for name in _SCORES:
-        entry[name] = fmean(one[name] for one in evaluations)
+        entry[name] = fmean(one.get(name, np.nan) for one in evaluations)
     for name in _SCORES_WITH_DEVIATION:
         entry[f"{name}_eval_std"] = np.std([one[name] for one in evaluations], ddof=1)
     entry["collapsed"] = any(one["collapsed"] for one in evaluations)
+    entry["caveats"] = _as_lines(one.get("caveats", "") for one in evaluations)
+    entry["answers"] = " ".join(one["answers"] for one in evaluations if "answers" in one)
     times = [one["evaluate_seconds"] for one in evaluations]
     entry["evaluate_seconds"] = None if None in times else round(sum(times), 2)
     return entry
@@ -265,22 +323,26 @@ def _measure(job: Job, store: Store, device: Device) -> Entry:
     """The columns of the job's result."""
     run = job.run
     splits = _checked_data(job)
-    train, _ = splits
+    train, test = splits
+    about_data = {"note": train.note}
+    if data_variant_of(run):  # the plan saw the data before the variant changed it
+        about_data |= facts_of(train, test)
 
     measure = measure_of(run)
     if measure and measure.timing:
         entry = measure.function(train, job.recipe, run.record.seed, device)
-        return entry | _machines(job, store, job.key, device, resumed=False) | {"note": train.note}
+        return entry | _machines(job, store, job.key, device, resumed=False) | about_data
 
     if run.record.objective == "full":
-        return _evaluate_all(job, store, device, train, splits) | {"note": train.note}
+        return _evaluate_all(job, store, device, train, splits) | about_data
 
     small, provenance = set_of(job, store, device)
     entry = _evaluate_all(job, store, device, small, splits)
     for name in _MACHINE_COLUMNS:
         if name in provenance and provenance[name] != entry[name]:
             entry[name] = f"{provenance[name]}; evaluated on {entry[name]}"
-    return provenance | entry | {"note": train.note}
+    entry["caveats"] = _as_lines([provenance.get("caveats", ""), entry["caveats"]])
+    return provenance | entry | about_data
 
 # %% ../../nbs/lib/runs/jobs.ipynb #9bc13b23
 def _origin(job: Job) -> Entry:
@@ -294,6 +356,7 @@ def _origin(job: Job) -> Entry:
         "source": SOURCE,
         "code": job.code,
         "torch": torch.__version__,
+        "recipe": vars(job.recipe),
         "recipe_hash": recipe_hash(without_commits(job.run)),
     }
 

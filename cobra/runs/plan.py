@@ -23,7 +23,7 @@ from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/runs/plan.ipynb #cbbcdc3c
 def _distillation_work(run: Run, recipe: Recipe, sizes: Sizes) -> float:
-    if run.record.objective == "full":
+    if run.record.objective == "full" or run.given_set is not None:
         return 0
     if is_timing(run):  # it takes about fifty steps on the pixels, and trains no network
         recipe = recipe.replace(iterations=50, outer_steps=1, warmup_epochs=0)

@@ -31,6 +31,7 @@ _DEFAULTS_OF_RARE_FIELDS: dict[str, object] = {
     "encoder": None,
     "eval_encoder": None,
 }
+BULKY_COLUMNS = ["points", "answers"]  # These hold a value for each test example, and are left out of CSV files.
 
 
 def _row_of(run: Run, entry: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def frame_of(runs: Iterable[Run], entries: Iterable[Mapping[str, Any]]) -> pd.Da
     return frame.fillna(dict.fromkeys(_TEXTS, ""))
 
 # %% ../../nbs/lib/runs/rows.ipynb #dfb605ae
-def _fields_in(row: Mapping[str, Any]) -> dict[str, Any]:
+def fields_in(row: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a run that `row` fills."""
     given: dict[str, Any] = {}
     for field in fields(RunRecord):
@@ -72,7 +73,7 @@ def _fields_in(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _run_of(row: Mapping[str, Any]) -> Run:
-    given = _fields_in(row)
+    given = fields_in(row)
     if given.get("objective") == "full":
         given.update(backbone="", ipc=None)  # these are empty in the row, and the defaults would fill them
     return Run(**given)
@@ -86,7 +87,7 @@ def runs_of(frame: pd.DataFrame) -> list[Run]:
 def _is_users_own(row: Mapping[str, Any]) -> bool:
     if row.get("status") == "published":
         return False
-    given = _fields_in(row)
+    given = fields_in(row)
     ours = shipped_names() | {"profile": list(PROFILES), "eval_profile": list(PROFILES)}
     if any(name in given and given[name] not in ours[name] for name in ours):
         return True

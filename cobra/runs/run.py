@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/runs/run.ipynb #27024c01
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from cobra.compute.networks import NETWORKS, Network
 from cobra.data.benchmarks.catalog import NAMES, side_and_size
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
-from cobra.evaluation.predictions import RealData
+from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice, encoder_name
@@ -80,6 +80,10 @@ def _name_of_function(field_name: str, given: object) -> str:
     return getattr(given, "__name__", type(given).__name__)
 
 
+def _name_of_set(small: SmallSet) -> str:
+    return small.source or f"finished {small.recipe.objective.removeprefix('custom:')}"
+
+
 def _name_of(field_name: str, given: object) -> str:
     """Check what was `given` for one of the six fields, and return its name."""
     ours = shipped_names()[field_name]
@@ -92,7 +96,12 @@ def _name_of(field_name: str, given: object) -> str:
             raise ValueError(f"measure must be a name or a Measure, not {given!r}.")
         return given.name  # our own measures are such objects too, so this name gets no prefix
 
-    name = _name_of_data(given) if field_name == "dataset" else _name_of_function(field_name, given)
+    if field_name == "dataset":
+        name = _name_of_data(given)
+    elif field_name == "objective" and isinstance(given, SmallSet):
+        name = _name_of_set(given)
+    else:
+        name = _name_of_function(field_name, given)
     if name in ours:
         return f"custom:{name}"
     return name
@@ -110,7 +119,8 @@ class Run:
         A name, as for `cobra.load`, or your own pair of `GroupedImages` or of `GroupedVectors`.
     backbone, objective, ipc, seed, profile, network, encoder
         These are as for `cobra.distill`, and may be your own functions. The objective "full" distils nothing, and
-        trains on all real images.
+        trains on all real images. A finished set in place of an objective is scored as it is, in the way of a set of
+        ours that has its size.
     variant : str
         One change to the run, such as "skew=0.6", "noise=0.2", "network=vgg11" or "discrepancy=l1".
     measure : str or Measure
@@ -140,7 +150,7 @@ class Run:
 
     dataset: str | Splits
     backbone: BackboneChoice | None = None
-    objective: str | Objective = "cobra"
+    objective: str | Objective | SmallSet = "cobra"
     ipc: int | None = 10
     seed: int = 0
     profile: str = "fast"
@@ -165,6 +175,13 @@ class Run:
         return _record_of(self)
 
     @property
+    def given_set(self) -> SmallSet | None:
+        """The finished set that stands in place of an objective, if one does."""
+        if isinstance(self.objective, SmallSet):
+            return self.objective
+        return None
+
+    @property
     def own_parts(self) -> dict[str, Any]:
         """The user's own data, functions and modules, by the name of the field that holds each."""
         parts = {}
@@ -172,7 +189,9 @@ class Run:
             given = getattr(self, name)
             if given is not None and not isinstance(given, str):
                 parts[name] = given
-        if self.objective == "full":  # the full data has no backbone
+        if self.given_set is not None:
+            parts["given_set"] = parts.pop("objective")
+        if not self.record.backbone:  # the full data and a finished set have none
             parts.pop("backbone", None)
         if callable(self.encoder):
             parts["encoder"] = self.encoder
@@ -221,6 +240,10 @@ class Run:
         return " ".join(word for word in words if word)
 
 # %% ../../nbs/lib/runs/run.ipynb #51c63c08
+def is_read_by_evaluation(setting: str) -> bool:
+    return setting.startswith("eval_") or setting in ("precision", "compile")
+
+
 def _ablation_of(run: Run) -> Ablation | None:
     variant = str(run.variant or "")
     if run.ablation and run.ablation.applies_to(variant):
@@ -241,6 +264,12 @@ def _encoder_name(choice: EncoderChoice | None) -> str | None:
     return encoder_name(choice)
 
 
+def _backbone_name(run: Run) -> str:
+    if run.backbone is None:
+        return kind_of(_training_data(run), run.encoder).default_backbone
+    return _name_of("backbone", run.backbone)
+
+
 def _record_of(run: Run) -> RunRecord:
     dataset = _name_of("dataset", run.dataset)
     objective = _name_of("objective", run.objective)
@@ -250,10 +279,10 @@ def _record_of(run: Run) -> RunRecord:
 
     backbone = ""
     ipc = None
-    if objective != "full":
-        backbone = kind_of(_training_data(run), run.encoder).default_backbone
-        if run.backbone is not None:
-            backbone = _name_of("backbone", run.backbone)
+    if run.given_set is not None:
+        ipc = run.given_set.recipe.ipc
+    elif objective != "full":
+        backbone = _backbone_name(run)
         ipc = whole_number("ipc", run.ipc)
 
     variant = read_variant(str(run.variant or ""))
@@ -287,12 +316,22 @@ def _record_of(run: Run) -> RunRecord:
     )
 
 
+def _check_given_set(run: Run, small: SmallSet) -> None:
+    if not isinstance(small, run.kind.set_class):
+        raise ValueError(f"This data needs a {run.kind.set_class.__name__} as its finished set, not {small!r}.")
+    of_distillation = [name for name in run.overrides if not is_read_by_evaluation(name)]
+    if of_distillation:
+        raise ValueError(f"A finished set is not distilled again, so leave {of_distillation} out of its overrides.")
+
+
 def _check(run: Run) -> None:
     record = run.record
     if run.hooks.objective and record.objective != "cobra":
         raise ValueError(f"{record.variant} replaces the barycenter, so it needs the objective cobra.")
     if run.hooks.load and "dataset" in run.own_parts:
         raise ValueError(f"{record.variant} loads a benchmark anew, so it does not apply to data of your own.")
+    if run.given_set is not None:
+        _check_given_set(run, run.given_set)
     run.kind.check_evaluator(run.eval_network)
     if not run.kind.trains_networks and (record.variant or record.measure != "fairness"):
         raise ValueError("Variants and other measures are for images and new networks, not for a probe.")
@@ -318,6 +357,11 @@ def recipe_of(run: Run) -> Recipe:
     if ipc is None:
         recipe = kind.real_data_recipe(run.eval_profile or run.profile, side, size)
         return recipe.replace(**run.overrides)
+
+    if run.given_set is not None:
+        ours = recipe_of(replace(run, objective="cobra", ipc=ipc))
+        evaluation = {name: value for name, value in vars(ours).items() if is_read_by_evaluation(name)}
+        return run.given_set.recipe.replace(**evaluation)
 
     backbone = _name_in_recipe(run, "backbone")
     objective = _name_in_recipe(run, "objective")

@@ -147,6 +147,8 @@ def _summary(entry: Entry) -> str:
         return f"FAILED. {entry['error']}"
     if "accuracy" not in entry:  # a timing
         return ", ".join(f"{name} {value:.1f}" for name, value in entry.items() if isinstance(value, float))
+    if math.isnan(entry["eod"]):
+        return f"accuracy {entry['accuracy']:.1f}, no EOD."
     return f"accuracy {entry['accuracy']:.1f}, EOD {entry['eod']:.1f} (noise floor {entry['eod_floor']:.1f})."
 
 
@@ -188,8 +190,15 @@ def _do_jobs(
         say(f"Stopped, with {len(left) - len(late)} to do. The same command goes on from here.")
 
 # %% ../../nbs/lib/runs/runner.ipynb #2171209b
+def _code_of(job: Job | None) -> dict[str, str]:
+    """The digests of a job's own parts. A finished set's has a column to itself."""
+    if job is None:
+        return {}
+    return {part: digest for part, digest in job.code.items() if part != "given_set"}
+
+
 def _tell_namesakes_apart(frame: pd.DataFrame, jobs: list[Job | None]) -> None:
-    digests = pd.DataFrame([job.code if job else {} for job in jobs])
+    digests = pd.DataFrame(map(_code_of, jobs))
     for column in digests.columns.drop("variant", errors="ignore"):
         names = frame[column]
         has_namesake = digests[column].groupby(names).transform("nunique") > 1
@@ -203,11 +212,12 @@ def _results(runs: list[Run], jobs: list[Job | None], entries: dict[str, Entry])
         if job is None:
             rows.append({"status": "no data"})
         else:
-            rows.append(entries.get(job.key, {"status": "not run"}))
+            entry = entries.get(job.key, {"status": "not run"})
+            rows.append(job.facts | entry | {"key": job.key.removeprefix("results/")})
     frame = frame_of(runs, rows)
     _tell_namesakes_apart(frame, jobs)
 
-    codes = [key_of(job.code)[:8] if job and job.code else "" for job in jobs]
+    codes = [key_of(code)[:8] if code else "" for code in map(_code_of, jobs)]
     if any(codes):
         frame["code"] = codes
     return frame
@@ -253,6 +263,7 @@ def run_all(
     -------
     DataFrame
         A row for each of `runs`, whose `status` is done, failed (see `error`), no data or not run.
+        `cobra.Comparison` makes a table of it.
 
     Examples
     --------

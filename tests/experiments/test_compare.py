@@ -41,10 +41,13 @@ def test_each_row_and_each_set_is_what_the_library_gives(study, pair):
     assert all(torch.equal(study.distilled(name, 2, 1).images, small.images) for name in ("mine", mine))
 
 
-def test_its_intervals_are_scipys_paired_ones(study):
+def test_its_intervals_hold_scipys_paired_ones(study):
     before, after = (study.runs.query("objective == @name and ipc == 2").accuracy for name in ("vanilla", "mine"))
-    low, high = stats.ttest_rel(after, before).confidence_interval()
-    assert re.search(rf"\| 2 \| mine \|.*{re.escape(f'({low:+.1f} to {high:+.1f})')}", study._repr_markdown_())
+    over_seeds = stats.ttest_rel(after, before).confidence_interval()
+    shown = re.search(r"\| 2 \| mine \| Vanilla \| (\S+) \((\S+) to (\S+)\)", study._repr_markdown_())
+    mean, low, high = map(float, shown.groups())
+    assert mean == pytest.approx(after.mean() - before.mean(), abs=0.051)
+    assert low < over_seeds.low and over_seeds.high < high
 
 
 @pytest.mark.parametrize("wrong", [("mine",), ("mine", 3), ("mine", 1, 9), ("full", 1), (len, 1)], ids=str)
@@ -59,7 +62,7 @@ def test_a_users_text_stays_text_in_every_file(pair, tmp_path):
 
     odd.__name__ = "=_a|$b^{%"
     study = cobra.compare(pair[0].replace(name="=1+1"), pair[1], odd, 1, 1, store=tmp_path, **SMOKE)
-    csv, markdown, latex, picture = study.save(tmp_path / "out")
+    csv, markdown, latex, picture, _ = study.save(tmp_path / "out")
     assert pd.read_csv(csv).loc[0, ["dataset", "objective"]].tolist() == ["'=1+1", "'=_a|$b^{%"]
     assert r"=\_a\|\$b^{%" in markdown.read_text() and Image.open(picture).width > 400
     if shutil.which("pdflatex"):
@@ -80,7 +83,7 @@ def test_a_failure_a_collapse_and_a_spent_budget_all_show(pair, tmp_path):
         study = cobra.compare(*pair, ["random", broken], 1, 1, eval_network=constant, store=tmp_path, **SMOKE)
     assert "1 collapsed" in repr(study) and "1 failed" in repr(study)
     unrun = cobra.compare(*pair, store=tmp_path, budget=0, **SMOKE)
-    assert "3 not run" in repr(unrun) and len(unrun.save(tmp_path / "out")) == 4
+    assert "3 not run" in repr(unrun) and len(unrun.save(tmp_path / "out")) == 5
     with pytest.raises(ValueError, match="Call compare again"):
         unrun.distilled("cobra")
 

@@ -42,7 +42,7 @@ def test_no_file_holds_a_name_unless_real_rows_are_asked_for(staff):
         assert b"Person" not in all_written()
         assert not list(Path().rglob("balanced*"))
     assert main([*TABLE, *QUICK, "--keep", "name", "--real-rows"]) == 0
-    real = pd.read_csv("comparison/balanced_ipc5_real_rows.csv")
+    real = pd.read_csv("comparison/comparison2/balanced_ipc5_real_rows.csv")
     assert len(real.merge(staff.assign(name=names))) == 10
 
 

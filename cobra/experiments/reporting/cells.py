@@ -81,7 +81,9 @@ def with_ratios(results: pd.DataFrame) -> pd.DataFrame:
     setting = ["dataset", "backbone", "ipc", "seed"]
     costs = results.reindex(columns=[*setting, "time_ms", "memory_mb"]).set_index(setting)
     is_vanilla = (results.objective == "vanilla").to_numpy()
-    vanilla_costs = costs[is_vanilla].reindex(costs.index)
+    vanilla_costs = costs[is_vanilla]
+    # Where vanilla was timed under several settings, none of them is the one to divide by.
+    vanilla_costs = vanilla_costs[~vanilla_costs.index.duplicated(keep=False)].reindex(costs.index)
     ratios = costs.to_numpy(float) / vanilla_costs.to_numpy(float)
     ratios[is_vanilla] = np.nan
     return results.assign(slowdown=ratios[:, 0], memory_ratio=ratios[:, 1])

@@ -12,25 +12,30 @@ import numpy as np
 import pandas as pd
 
 # %% ../../../nbs/lib/experiments/reporting/intervals.ipynb #553cd197
-_FEWEST_TRIALS = 3
+FEWEST_TRIALS = 3
 
 
 def trials(pairs: pd.DataFrame, shared: Sequence[str]) -> pd.Series:
     """The mean `lead` of each trial. `shared` names the columns in which the two runs of a pair agree."""
-    if pairs.dataset.nunique() >= _FEWEST_TRIALS:
+    if pairs.dataset.nunique() >= FEWEST_TRIALS:
         trial_columns = ["dataset"]
     else:
         trial_columns = ["dataset", "backbone", "ipc", "seed"]
     return pairs.groupby([column for column in trial_columns if column in shared], dropna=False).lead.mean()
 
 
-def interval(leads: pd.Series) -> tuple[float, float]:
-    """The 95% interval for the mean of `leads`. With too few of them, it is infinitely wide."""
+def margin_of_mean(deviation: float, count: int) -> float:
+    """Half the width of the 95% interval for a mean of `count` trials. With too few of them, it is infinite."""
     from scipy import stats  # SciPy is slow to import.
 
-    margin = np.inf
-    if len(leads) >= _FEWEST_TRIALS:
-        margin = stats.t.ppf(0.975, len(leads) - 1) * leads.sem()
+    if count < FEWEST_TRIALS:
+        return np.inf
+    return float(stats.t.ppf(0.975, count - 1) * deviation / np.sqrt(count))
+
+
+def interval(leads: pd.Series) -> tuple[float, float]:
+    """The 95% interval for the mean of `leads`."""
+    margin = margin_of_mean(leads.std(), leads.count())
     return leads.mean() - margin, leads.mean() + margin
 
 

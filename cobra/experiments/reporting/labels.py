@@ -44,6 +44,11 @@ def label(*names: object) -> str:
     return " ".join(_LABELS.get(name, re.sub("[_=]", " ", name)) for name in given)
 
 
+def own_label(name: str) -> str:
+    """The paper's word for one of our names. A user's name stays as it was written."""
+    return _LABELS.get(name, name)
+
+
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 seed" or "3 seeds"."""
     if count == 1:
@@ -60,7 +65,7 @@ def all_used(rows: pd.DataFrame, column: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _in_words(names: Sequence[str]) -> str:
+def in_words(names: Sequence[str]) -> str:
     if len(names) < 2:
         return "".join(names)
     return f"{', '.join(names[:-1])} and {names[-1]}"
@@ -77,15 +82,16 @@ def _machines(rows: pd.DataFrame) -> list[str]:
     return sorted(machines) or ["unknown hardware"]
 
 
-def provenance(rows: pd.DataFrame) -> str:
+def provenance(rows: pd.DataFrame, whose: str = "Your") -> str:
     """A sentence, without its full stop, on whose finished runs these are and how they were made."""
     is_published = set(rows.get("status", [])) == {"published"}
-    whose = "This package's" if is_published else "Your"
+    if is_published:
+        whose = "This package's"
     profiles = all_used(rows, "profile") or ["unknown"]
-    sentence = f"{whose} runs used the profile {_in_words(profiles)} on {_in_words(_machines(rows))}"
+    sentence = f"{whose} runs used the profile {in_words(profiles)} on {in_words(_machines(rows))}"
     precisions = sorted(all_used(rows, "precision"))
     if precisions:
-        sentence += f", in {_in_words(precisions)}"
+        sentence += f", in {in_words(precisions)}"
     return sentence
 
 

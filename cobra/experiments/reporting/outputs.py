@@ -17,6 +17,7 @@ import pandas as pd
 
 from cobra.experiments.reporting.cells import with_ratios
 from cobra.experiments.reporting.formats import Table
+from cobra.runs.rows import BULKY_COLUMNS
 from cobra.runs.run import CELL
 from cobra.sets.png import as_text
 from cobra.support.files import atomic
@@ -26,8 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # %% ../../../nbs/lib/experiments/reporting/outputs.ipynb #dc8b1a6d
-_RUN_COLUMNS = [*CELL, "seed", "profile", "overrides", "eval_profile", "eval_runs", "encoder", "code"]
-_NEWER_RUN_COLUMNS = ["measure", "draw"]  # The files of cobra 0.1 have neither.
+_MODEL_COLUMNS = ["network", "eval_network", "encoder", "eval_encoder"]
+_RUN_COLUMNS = [*CELL, *_MODEL_COLUMNS, "seed", "profile", "overrides", "eval_profile", "eval_runs", "code"]
+_NEWER_RUN_COLUMNS = ["measure", "draw", "model", "data", "given_set"]  # Earlier releases wrote only some.
 
 
 def _comparable(text: str | None) -> str:
@@ -40,21 +42,22 @@ def _finished_runs(rows: DictReader, columns: list[str]) -> set[tuple[str, ...]]
     return {tuple(_comparable(row.get(column)) for column in columns) for row in done}
 
 
-def _would_lose_runs(path: Path, results: pd.DataFrame) -> bool:
+def would_lose_runs(path: Path, results: pd.DataFrame) -> bool:
     """Whether the CSV file at `path` holds a finished run that `results` lacks."""
     if not path.exists():
         return False
     old_rows = DictReader(path.read_text("utf-8", "replace").splitlines())
-    new_rows = DictReader(results.to_csv().splitlines())
+    new_rows = DictReader(results.drop(columns=BULKY_COLUMNS, errors="ignore").to_csv().splitlines())
     columns = _RUN_COLUMNS + [column for column in _NEWER_RUN_COLUMNS if column in (old_rows.fieldnames or ())]
     return not _finished_runs(old_rows, columns) <= _finished_runs(new_rows, columns)
 
 # %% ../../../nbs/lib/experiments/reporting/outputs.ipynb #4d87ba90
-_USER_TEXTS = ["dataset", "backbone", "objective", "variant", "network", "eval_network", "encoder", "note"]
+_DESCRIPTIONS = ["note", "label", "test_groups", "commonest_class", "model", "caveats"]
+_USER_TEXTS = ["dataset", "backbone", "objective", "variant", *_MODEL_COLUMNS, *_DESCRIPTIONS]
 
 
 def _as_csv(results: pd.DataFrame) -> str:
-    rows = results[results.status != "no data"].drop(columns="points", errors="ignore")
+    rows = results[results.status != "no data"].drop(columns=BULKY_COLUMNS, errors="ignore")
     if "time_ms" in rows and rows.time_ms.notna().any():
         rows = with_ratios(rows)
     guarded = {column: rows[column].map(as_text, na_action="ignore") for column in _USER_TEXTS if column in rows}
@@ -95,7 +98,7 @@ class Outputs:
     def runs(self, results: pd.DataFrame) -> None:
         """Write the CSV file. Call this first, because it decides whether the files are `_partial` ones."""
         was_partial = self.partial
-        self.partial = _would_lose_runs(self.folder / f"{self.name}.csv", results)
+        self.partial = would_lose_runs(self.folder / f"{self.name}.csv", results)
         if was_partial and not self.partial:
             self._remove_partial_files()
         self.write(".csv", _as_csv(results).encode())

@@ -50,7 +50,8 @@ def caption(figure: "Figure", rows: pd.DataFrame, text: str) -> None:
     sentences = [text, provenance(rows)]
     if "note" in rows:
         sentences += dataset_notes(rows)
-    figure.supxlabel(". ".join(sentences) + ".", fontsize=max(9, figure.get_figwidth()), color="0.25", wrap=True)
+    size = max(9, figure.get_figwidth())
+    figure.supxlabel(". ".join(sentences) + ".", fontsize=size, color="0.25", wrap=True, parse_math=False)
 
 # %% ../../../nbs/lib/experiments/reporting/pictures.ipynb #2b9d3280
 _IMAGES_PER_CLASS = 10
