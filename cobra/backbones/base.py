@@ -34,6 +34,14 @@ class Backbone(ABC):
     runtime : Runtime
         The device, the precision and the chunk size.
 
+    Attributes
+    ----------
+    label_lr : float, optional
+        Set this in your subclass to learn soft labels at that rate. `gradient` must then give `label_logits` a `grad`.
+    label_logits : Tensor or None
+        [C * n, C], with a row for each of the images that `gradient` gets. Its softmax becomes the set's soft labels.
+        Without `label_lr` it is None, unless you assign labels that you compute in some other way.
+
     Examples
     --------
     >>> import cobra
@@ -46,6 +54,8 @@ class Backbone(ABC):
     """
 
     step_size: Tensor | None = None  # if the backbone learns one, the distilled set records it
+    label_lr: float | None = None
+    label_logits: Tensor | None = None
     rates: tuple[str, ...] = ()  # the recipe's fields to lower, beside lr, if a run diverges
 
     def __init__(self, real: RealItems, recipe: Recipe, objective: Objective, runtime: Runtime) -> None:

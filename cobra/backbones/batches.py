@@ -70,6 +70,7 @@ class RealBatch:
     cells: Tensor  # [N]: class * G + group, with the batch's first class as 0
     shares: Tensor  # [C, G]: each group's share of its class
     sizes: np.ndarray  # [C, G]: the images of each cell. [C, 1], for each class, is enough for `by_class`
+    first_class: int = 0
 
     def by_cell(self) -> Batch:
         """With a row for the mean of each cell."""
@@ -149,5 +150,11 @@ class MeanSampling(Backbone):
         images = augment_classes(augmentations[classes], images, sizes.sum(1).tolist(), self.runtime.batched)
         device = self.runtime.device
         return RealBatch(
-            images, send(labels, device), send(weights, device), send(cells, device), send(shares, device), sizes
+            images,
+            send(labels, device),
+            send(weights, device),
+            send(cells, device),
+            send(shares, device),
+            sizes,
+            classes.start,
         )

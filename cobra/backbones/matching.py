@@ -87,7 +87,8 @@ class RealMeans(GroupStatistics):
             passes.append(Sums(backbone, network, batch.by_class(weights), classes))
             return passes[-1].values
 
-        super().__init__(batch.shares, backbone.recipe, each, mean)
+        labels = range(batch.first_class, batch.first_class + classes)
+        super().__init__(batch.shares, backbone.recipe, each, mean, classes=labels)
         self.batch = batch
         self._passes = passes
 

@@ -150,7 +150,8 @@ class TrajectoryMatching(Backbone):
             return after / before.clamp_min(1e-12)
 
         shares = send(self.real.counts.sum(0, keepdims=True) / self.real.counts.sum(), images.device)
-        loss = self.total(self.objective(GroupStatistics(shares, recipe, lambda: segment[None]), miss), 1)
+        real = GroupStatistics(shares, recipe, lambda: segment[None], classes=[0])  # all classes count as one
+        loss = self.total(self.objective(real, miss), 1)
         loss.backward()
         assert images.grad is not None
         return loss.detach(), images.grad

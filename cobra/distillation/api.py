@@ -54,6 +54,9 @@ def _recipe_for(
             )
         return given.replace(**names, **overrides)
 
+    if init is not None and init.source is not None:  # another tool's set has a size, but no method to go on with
+        names.setdefault("ipc", init.recipe.ipc)
+        init = None
     if init is None:
         base = Recipe.from_profile(backbone=kind.default_backbone, encoder=kind.encoder_name)
     else:
@@ -282,7 +285,7 @@ def distill(
     run = Distillation(train, recipe, objective, network or recipe.network, seed, device, backbone, kind)
     if init is not None:
         items, step_size = kind.continued(init, train, run.real)
-        continue_from(run, items, None if "step_size" in overrides else step_size)
+        continue_from(run, items, None if "step_size" in overrides else step_size, kind.continued_labels(init, train))
     if path is None:
         run.finish()
     else:
@@ -292,4 +295,8 @@ def distill(
     for concern in [*run.backbone.concerns(), *kind.concerns(items, run.real, recipe)]:
         warnings.warn(concern, stacklevel=2)
     step_size = None if run.backbone.step_size is None else run.backbone.step_size.item()
-    return kind.result(items, train, run.real, recipe, seed, step_size)
+    small = kind.result(items, train, run.real, recipe, seed, step_size)
+    soft_labels = run.soft_labels()
+    if soft_labels is not None:
+        return kind.with_soft_labels(small, soft_labels)
+    return small

@@ -14,10 +14,13 @@ from typing import Any
 
 from torch import Tensor
 
+from cobra.backbones.labels import set_label_logits
 from cobra.compute.training import saved_on_interrupt
+from cobra.data.labels import warn
 from cobra.distillation.loop import Distillation
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData
+from cobra.method.state import copy_of
 from cobra.settings.recipes import VECTORS, Recipe
 from cobra.support.digests import digest_of
 from cobra.support.snapshots import Snapshot
@@ -26,8 +29,17 @@ _SECONDS_BETWEEN = 30.0
 
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #29a63dcc
 def state_of(run: Distillation) -> dict[str, Any]:
-    learned = [tensor.detach() for tensor in run.learned]
-    return {"done": run.done, "learned": learned, "optimizer": run.optimizer.state_dict(), "teachers": run.teachers}
+    state = {
+        "done": run.done,
+        "learned": [tensor.detach() for tensor in run.learned],
+        "optimizer": run.optimizer.state_dict(),
+        "teachers": run.teachers,
+        "objective": run.objective.state,
+        "objective_changes_itself": run.objective.changes_itself,
+    }
+    if run.backbone.label_logits is not None:  # which the backbone may compute, and not optimise
+        state["label_logits"] = run.backbone.label_logits.detach()
+    return state
 
 
 def restore(run: Distillation, state: dict[str, Any]) -> None:
@@ -38,11 +50,21 @@ def restore(run: Distillation, state: dict[str, Any]) -> None:
     run.done = state["done"]
     device = run.runtime.device
     run.teachers = [{name: x.to(device) for name, x in teacher.items()} for teacher in state.get("teachers", [])]
+    run.objective.state = copy_of(state.get("objective", {}), device)
+    if "label_logits" in state:
+        set_label_logits(run.backbone, state["label_logits"])
     run.finite_iterations.fill_(run.done)
+    if state.get("objective_changes_itself") and run.done < run.recipe.iterations:
+        warn(
+            "The objective changes variables of its own, which a checkpoint does not hold. If they affect its loss, "
+            "the resumed run will differ from an unbroken one. Keep them in real.state."
+        )
 
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #dc8bb58a
-def continue_from(run: Distillation, images: Tensor, step_size: float | None) -> None:
+def continue_from(run: Distillation, images: Tensor, step_size: float | None, soft_labels: Tensor | None) -> None:
     run.pixels.detach().copy_(images)
+    if soft_labels is not None:
+        set_label_logits(run.backbone, soft_labels.detach().clamp_min(1e-12).log())
     run.seed += (1 + zlib.crc32(images.contiguous().numpy().data)) << 32  # or it would meet the same networks again
     run.backbone.continue_from(step_size)
 
@@ -110,9 +132,14 @@ class Checkpoint:
     def finish(self) -> None:
         """Resume the run, and save it as it goes on to its end."""
         self.resume()
+        running = self.run.objective
+        before = digest_of(running.objective)
+        first = self.run.done + 1
         with saved_on_interrupt(self.snapshot, seconds=0) as keep:
 
             def after_each() -> None:
+                if self.run.done == first:
+                    running.changes_itself = digest_of(running.objective) != before
                 keep(self._state)
                 self.save_if_due()
 

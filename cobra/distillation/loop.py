@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from cobra.backbones.catalog import BackboneChoice
+from cobra.backbones.labels import check_label_gradient, learned_with_labels, soft_labels_of
 from cobra.backbones.teachers import Weights, blend, teacher_count, train_teacher
 from cobra.compute.formation import decode
 from cobra.compute.networks import Network, reinitialize
@@ -23,6 +24,7 @@ from cobra.compute.training import Trainer, augmented, ceil_div, learning_rates,
 from cobra.evaluation.predictions import RealData
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.method.objectives import GROUP_BLIND, Objective, named_objectives
+from cobra.method.state import RunningObjective
 from cobra.settings.recipes import Recipe
 from cobra.support.progress import progress
 
@@ -60,6 +62,9 @@ class Distillation:
         self.kind = kind or kind_of(train, recipe=recipe)
         choices = (objective, network, backbone)
         self.functions = [f for f in choices if callable(f) and f not in named_objectives().values()]  # the user's own
+        self.objective = RunningObjective(objective, recipe.iterations * recipe.outer_steps, len(train.class_names))
+        if objective not in named_objectives().values():  # ours need no state, and a backbone recognises them unwrapped
+            objective = self.objective
 
         backbone_class = self.kind.backbone_class(backbone, recipe)
         self.runtime = self.kind.runtime(train, recipe, backbone_class, network, device)
@@ -71,7 +76,9 @@ class Distillation:
             self.labels = torch.arange(len(train.class_names) * per_class, device=self.runtime.device) // per_class
             self.finite_iterations = torch.zeros((), dtype=torch.int64, device=self.runtime.device)
 
-        self.optimizer = pixel_optimizer([(self.pixels, recipe.lr), *self.backbone.learned()], recipe)
+        self.optimizer = pixel_optimizer(
+            [(self.pixels, recipe.lr), *learned_with_labels(self.backbone, self.labels)], recipe
+        )
         self.learned = [group["params"][0] for group in self.optimizer.param_groups]  # the pixels come first
         self.rates = learning_rates(recipe.schedule, recipe.lr, recipe.iterations)
         self.teachers: list[Weights] = []
@@ -100,7 +107,7 @@ class Distillation:
                 images = decode(self.pixels, recipe.factor)  # [classes * ipc * factor**2, channels, H, W]
                 epochs = recipe.warmup_epochs if step == 0 else recipe.inner_epochs
                 self._train(trainer, images.detach(), epochs, rng)
-                losses.append(self._step(trainer.network, images, rng))
+                losses.append(self._step(self.done * recipe.outer_steps + step, trainer.network, images, rng))
             self.loss = torch.stack(losses).mean()
             self._count_if_finite()
             self.done += 1
@@ -114,14 +121,21 @@ class Distillation:
                 f"The loss or the pixels stopped being finite in iteration {finite_iterations + 1}. {advice}"
             )
 
-    def _step(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> Tensor:
+    def soft_labels(self) -> Tensor | None:
+        """A row of probabilities for each decoded image, if the backbone has any."""
+        return soft_labels_of(self.backbone, len(self.labels))
+
+    def _step(self, step: int, network: nn.Module, images: Tensor, rng: np.random.Generator) -> Tensor:
         """Move the pixels down the gradient of Equation 2, or of Equation 8 for COBRA. Returns the loss."""
+        state = self.objective.state
 
         def loss_and_gradient() -> tuple[Tensor, Tensor]:
             self.optimizer.zero_grad()
+            self.objective.begin(step, state)
             return self.backbone.gradient(network, images, rng)
 
         loss, gradient = self.runtime.retry(loss_and_gradient, rng)
+        check_label_gradient(self.backbone)
         images.backward(smoothed(gradient, self.recipe.smoothing))
         self.optimizer.step()
         self.backbone.after_step()
@@ -150,7 +164,9 @@ class Distillation:
         if not epochs or not trainer.weights:
             return
         recipe = self.recipe
-        batches = shuffled(images, self.labels, recipe.inner_batch, rng)
+        soft_labels = self.soft_labels()
+        labels = self.labels if soft_labels is None else soft_labels
+        batches = shuffled(images, labels, recipe.inner_batch, rng)
         if recipe.augment:
             batches = augmented(batches, rng)
         trainer.start()
@@ -158,6 +174,7 @@ class Distillation:
             trainer.step(*batch, recipe.inner_lr)
 
     def _count_if_finite(self) -> None:
-        sums = torch.stack([self.loss, *(tensor.detach().sum() for tensor in self.learned)])
+        tensors = [tensor for tensor in (*self.learned, self.soft_labels()) if tensor is not None]
+        sums = torch.stack([self.loss, *(tensor.detach().sum() for tensor in tensors)])
         is_finite = sums.isfinite().all()  # a sum is finite only if its terms are
         self.finite_iterations += (self.finite_iterations == self.done) & is_finite

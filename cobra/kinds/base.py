@@ -150,6 +150,10 @@ class Kind(ABC, Generic[Data, Set, Real]):
     def continued(self, init: Set, train: Data, real: Real) -> tuple[Tensor, float | None]:
         """The items of `init` as this run holds them, and the step size that it has learned, if any."""
 
+    def continued_labels(self, init: Set, train: Data) -> Tensor | None:
+        """The soft labels of `init`, if it has any, in the order of this run's items and classes."""
+        return None
+
     def concerns(self, items: Tensor, real: Real, recipe: Recipe) -> list[str]:
         """Warnings about the finished `items`."""
         return []
@@ -157,6 +161,10 @@ class Kind(ABC, Generic[Data, Set, Real]):
     @abstractmethod
     def result(self, items: Tensor, train: Data, real: Real, recipe: Recipe, seed: int, step_size: float | None) -> Set:
         """The distilled set that holds the finished `items`."""
+
+    def with_soft_labels(self, small: Set, soft_labels: Tensor) -> Set:
+        """`small`, with the labels that its run has learned."""
+        raise NotImplementedError("Only images have soft labels.")
 
     # Evaluation and cost
 

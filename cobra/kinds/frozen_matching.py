@@ -40,9 +40,10 @@ class ClassBatch(NamedTuple):
     features: Tensor  # [n, d]
     weights: Tensor  # [G, n]: each item's weight in the mean of its group
     shares: Tensor  # [1, G]: each group's share of the class
+    label: int
 
     def group_means(self, recipe: Recipe) -> GroupStatistics:
-        return GroupStatistics(self.shares, recipe, lambda: (self.weights @ self.features)[None])
+        return GroupStatistics(self.shares, recipe, lambda: (self.weights @ self.features)[None], classes=[self.label])
 
 
 def draw_class(real: Embedded, label: int, size: int, by_group: bool, rng: np.random.Generator) -> ClassBatch:
@@ -52,7 +53,7 @@ def draw_class(real: Embedded, label: int, size: int, by_group: bool, rng: np.ra
     weights = (np.eye(len(cells)) / sizes.clip(1)).repeat(sizes, 1)
     counts = real.counts[label] if by_group else sizes
     shares = counts[None] / counts.sum()
-    return ClassBatch(indices, real.features(indices), send(weights, real.device), send(shares, real.device))
+    return ClassBatch(indices, real.features(indices), send(weights, real.device), send(shares, real.device), label)
 
 
 class FrozenMatching(Backbone):

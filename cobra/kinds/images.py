@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/lib/kinds/images.ipynb #3ded4e20
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -67,10 +68,25 @@ class ImageKind(Kind[GroupedImages, Distilled, Real]):
         for what, (has, needed) in pairs.items():
             if has != needed:
                 raise ValueError(f"init has {what} {has}, but this run has {needed}. They must be the same.")
+        sizes = init.labels.bincount(minlength=len(init.class_names)).tolist()
+        if set(sizes) != {recipe.ipc}:
+            raise ValueError(
+                f"init has from {min(sizes)} to {max(sizes)} images in a class, but a run needs as many in each. "
+                "Give Distilled.from_tensors the same number of each class."
+            )
 
     def continued(self, init: Distilled, train: GroupedImages, real: Real) -> tuple[Tensor, float | None]:
         by_class = dict(zip(init.class_names, renormalized(init, train.mean, train.std).images.split(init.recipe.ipc)))
         return torch.cat([by_class[name] for name in train.class_names]), init.step_size
+
+    def continued_labels(self, init: Distilled, train: GroupedImages) -> Tensor | None:
+        if init.soft_labels is None:
+            return None
+        order = [init.class_names.index(name) for name in train.class_names]
+        return init.soft_labels.unflatten(0, (len(order), -1))[order].flatten(0, 1)[:, order]
+
+    def with_soft_labels(self, small: Distilled, soft_labels: Tensor) -> Distilled:
+        return replace(small, soft_labels=soft_labels.cpu())
 
     def result(
         self, items: Tensor, train: GroupedImages, real: Real, recipe: Recipe, seed: int, step_size: float | None

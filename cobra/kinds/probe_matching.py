@@ -121,4 +121,4 @@ class ProbeMatching(FrozenMatching):
         def distance_to(target: Tensor) -> Tensor:
             return target[..., 0] + target[..., 1:] @ change
 
-        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean, recalls), distance_to)
+        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean, recalls, [label]), distance_to)

@@ -6,8 +6,9 @@
 __all__ = ['GroupStatistics']
 
 # %% ../../nbs/lib/method/objectives.ipynb #0dad97a5
-from collections.abc import Callable
-from typing import Literal, Protocol
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -57,6 +58,18 @@ class GroupStatistics:
         than `each`.
     recalls : callable, optional
         It returns the recall [C, G] of a classifier of the synthetic set. Only a backbone that fits one can give it.
+    classes : sequence of int, optional
+        The class of each row of `shares`. Give it unless the rows are all the classes, in order.
+
+    Attributes
+    ----------
+    step, step_count : int
+        The number of this step on the synthetic set, counted from 0, and the number of steps in the run.
+    class_count : int
+        The number of classes in the run. One call may get fewer.
+    state : dict
+        Tensors and numbers that the objective keeps between calls. Each run starts with none, and a checkpoint saves
+        them.
     """
 
     def __init__(
@@ -66,6 +79,7 @@ class GroupStatistics:
         each: Callable[[], Tensor],
         mean: Callable[[Tensor], Tensor] | None = None,
         recalls: Callable[[], Tensor] | None = None,
+        classes: Sequence[int] | None = None,
     ) -> None:
         self.shares = shares
         self.present = shares > 0
@@ -75,7 +89,26 @@ class GroupStatistics:
         self._each = each
         self._mean = mean
         self._recalls = recalls
+        self._classes = classes
         self._stats: Tensor | None = None
+
+        # A run sets these before it calls a user's objective.
+        self.step = 0
+        self.step_count = 1
+        self.class_count = len(shares)
+        self.state: dict[str | int, Any] = {}
+
+    @cached_property
+    def classes(self) -> Tensor:
+        """The number of each class in this call, [C]."""
+        if self._classes is not None:
+            return torch.as_tensor(self._classes, device=self.shares.device)
+        if len(self.shares) != self.class_count:
+            raise ValueError(
+                f"The backbone gave {len(self.shares)} of the {self.class_count} classes, and did not say which. "
+                "It must pass their numbers to GroupStatistics as classes=."
+            )
+        return torch.arange(self.class_count, device=self.shares.device)
 
     def each(self) -> Tensor:
         """Return every group's statistic, [C, G, d]. The statistic of an absent group is zero."""

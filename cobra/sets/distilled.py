@@ -200,7 +200,7 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int | Tensor]]):
     source: str | None = None
     _from_file: InitVar[bool] = False
 
-    def __post_init__(self, _from_file: bool) -> None:  # type: ignore[override]
+    def __post_init__(self, _from_file: bool) -> None:
         super().__post_init__()
         problem = _wrong_scale(self)
         if problem and not _from_file:

@@ -49,7 +49,8 @@ def pixels(network, images):
     return images
 
 
-def test_the_guides_examples_run():
+def test_the_guides_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     page, scope = (Path(__file__).parents[2] / "nbs/guide/extending.md").read_text(), {}
     for code in re.findall(r"```python\n(.*?)```", page, re.S):
         exec(code, scope)
