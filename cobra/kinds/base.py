@@ -168,6 +168,10 @@ class Kind(ABC, Generic[Data, Set, Real]):
 
     # Evaluation and cost
 
+    def on_scale_of(self, small: Set, train: Data) -> Set:
+        """A finished set, scaled as one that was distilled from `train` is, where that affects its score."""
+        return small
+
     @abstractmethod
     def evaluate(
         self,

@@ -20,7 +20,7 @@ from cobra.data.grouped import GroupedImages
 from cobra.evaluation.scoring import evaluation_recipe, score, train_network
 from cobra.kinds.base import Evaluation, Sizes
 from cobra.kinds.images import ImageKind
-from cobra.sets.distilled import Distilled
+from cobra.sets.distilled import Distilled, renormalized
 from cobra.settings.recipes import Recipe
 from cobra.support.snapshots import Snapshot
 
@@ -67,6 +67,9 @@ class Pixels(ImageKind[RealImages]):
             f"The distilled pixels reach {peak:,.0f}, where real ones stay within {real_peak:.1f} of zero. "
             f"Lower lr (now {recipe.lr:g})."
         ]
+
+    def on_scale_of(self, small: Distilled, train: GroupedImages) -> Distilled:
+        return renormalized(small, train.mean, train.std)  # the augmentation and the noise act on normalised pixels
 
     def evaluate(
         self,

@@ -183,11 +183,11 @@ def _as_lines(texts: Iterable[str]) -> str:
 def _distil(job: Job, store: Store, device: Device) -> Entry:
     """Distil the job's set and save it in the store. The entry says where and how fast it was made."""
     run = job.run
+    train, _ = _checked_data(job)
     if run.given_set is not None:  # we keep a copy, so that the set that was scored can be had again
-        run.given_set.save(store.path(job.set_key, "safetensors"))
+        run.kind.on_scale_of(run.given_set, train).save(store.path(job.set_key, "safetensors"))
         return {}
     seed = run.record.seed
-    train, _ = _checked_data(job)
     checkpoint = store.path(job.set_key, f"{key_of(hashed_fields(job.recipe))}.checkpoint")
     resumed = _can_resume(checkpoint)
     started = time.perf_counter()

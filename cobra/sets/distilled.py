@@ -67,7 +67,8 @@ def _checked_counts(counts: object, classes: int) -> dict[str, list[int]]:
 # %% ../../nbs/lib/sets/distilled.ipynb #bb203610
 def _wrong_scale(small: "Distilled") -> str:
     """What is wrong with the scale of the images, or an empty text."""
-    pixels = Normalization(small.mean, small.std, small.images.device).undo(small.images.detach())
+    sample = small.images.detach()[:: 1 + len(small.images) // 500]
+    pixels = Normalization(small.mean, small.std, sample.device).undo(sample)
     bounded = pixels.clamp(-255, 255)  # so that a few wild pixels decide nothing
     if bounded.mean() < max(1.5, bounded.abs().mean().item() / 2):
         return ""
@@ -542,7 +543,7 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int | Tensor]]):
         _check_class_names(self.class_names)
         if not np.shape(self.mean) == np.shape(self.std) == (images.shape[1],):
             raise ValueError(f"mean and std need one number for each of the {images.shape[1]} channel(s).")
-        if not images.isfinite().all():
+        if not (images.min().isfinite() and images.max().isfinite()):  # NaN reaches both, and this copies nothing
             raise ValueError("images must be finite.")
         whole_number("factor", self.factor, 1, min(images.shape[2:]))
         if self.soft_labels is not None:

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/sets/foreign.ipynb #c1577e11
+import math
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from cobra.compute.sampling import Normalization
 from cobra.compute.training import ceil_div
-from cobra.data.arrays import as_images, channel_statistics, channels_first, check_size
+from cobra.data.arrays import as_images, channels_first, check_size
 from cobra.data.grouped import PerChannel, per_channel
 from cobra.data.labels import Values, encode, index_into
 from cobra.sets.soft_labels import as_probabilities
@@ -47,14 +48,14 @@ def _float_images(images: Any) -> Tensor:
         return as_images(images) / 255
     pixels = torch.as_tensor(channels_first(pixels))
     check_size(*pixels.shape)
-    if not pixels.isfinite().all():
-        raise ValueError("images must be finite, but these hold NaN or infinity. The run that made them has diverged.")
     return pixels.float()
 
 
 def _check_stated_scale(pixels: Tensor, normalized: bool | None) -> None:
     low = pixels.min().item()
     high = pixels.max().item()
+    if not math.isfinite(high - low):
+        raise ValueError("images must be finite, but these hold NaN or infinity. The run that made them has diverged.")
     found = f"The images run from {low:.3g} to {high:.3g}"
     is_in_range = low > -_HALF_A_LEVEL and high < 1 + _HALF_A_LEVEL
     if normalized and is_in_range:
@@ -69,6 +70,13 @@ def _check_stated_scale(pixels: Tensor, normalized: bool | None) -> None:
         raise ValueError(f"{found}, which is black. If they were divided by 255 twice, multiply them by 255.")
 
 
+def _measured(pixels: Tensor) -> tuple[list[float], list[float]]:
+    """The mean and the deviation of each channel, within the range that those of real images have."""
+    std, mean = torch.std_mean(pixels, (0, 2, 3), correction=0)
+    is_flat = std < _HALF_A_LEVEL
+    return mean.clamp(0, 1).tolist(), std.masked_fill(is_flat, 1).clamp_max(1).tolist()
+
+
 def _image_fields(
     images: Any, mean: PerChannel | None, std: PerChannel | None, normalized: bool | None
 ) -> dict[str, Any]:
@@ -81,7 +89,7 @@ def _image_fields(
     pixels = _float_images(images)
     _check_stated_scale(pixels, normalized)
     if mean is None or std is None:
-        mean, std = channel_statistics((255 * pixels.clamp(0, 1)).round().to(torch.uint8))
+        mean, std = _measured(pixels)
     mean = per_channel("mean", mean, pixels.shape[1], 0)
     std = per_channel("std", std, pixels.shape[1], 1e-9)
     if not normalized:

@@ -20,6 +20,7 @@ from cobra.compute.counting import count_operations
 from cobra.compute.networks import ConvNet, embed
 from cobra.compute.runtime import Runtime
 from cobra.distillation.loop import Distillation
+from cobra.experiments import distilled_set
 from cobra.method.objectives import OBJECTIVES
 
 KINDS = {
@@ -60,6 +61,11 @@ def test_the_guides_examples_run(tmp_path, monkeypatch):
         own = {"backbone": scope[name]}
         for other in ({"backbone": "dm"}, own | {"iterations": 0}, own | {"augment": False}):
             assert not torch.equal(small.images, cobra.distill(train, recipe=small.recipe, **other).images)
+    last = re.findall(r"```python\n(.*?)```", page, re.S)[-1]
+    table = Path("results/comparison.tex").read_text("utf-8")
+    assert len(last.splitlines()) < 30 and all(name in table for name in ("Voting", "COBRA", "MNIST FG", "MNIST BG"))
+    labels = distilled_set(scope["runs"][-1]).soft_labels
+    assert (labels.amax(1) - 0.91).abs().max() > 1e-3  # they have moved from their start
     assert [small.recipe.backbone for small in scope["sets"]] == ["dm", "dc"]
     for small in scope["sets"]:
         assert small.recipe.objective == "custom:worst_group"

@@ -401,12 +401,13 @@ def test_a_finished_set_is_scored_as_ours_of_its_size(images, capsys):
     assert table_rows(study).Objective[:3].tolist() == ["COBRA", "FRePo", "FRePo (2)"] and set(study.runs.ipc) == {2}
     assert any("same finished set" in caveat for caveat in study.caveats)
 
-    expected = cobra.evaluate(theirs, test, seed=1, eval_steps=6, **SMOKE).accuracy
+    as_ours = foreign(train, 0, mean=train.mean, std=train.std)
+    assert theirs.mean != train.mean
+    expected = cobra.evaluate(as_ours, test, seed=1, eval_steps=6, **SMOKE).accuracy
     assert study.runs.accuracy[3] == expected
-    scored = theirs.images.clone()
     theirs.images.zero_()
     found = study.distilled(theirs, seed=1)
-    assert torch.equal(found.images, scored) and found.source == "FRePo"
+    assert torch.allclose(found.images, as_ours.images, atol=1e-6) and found.source == "FRePo"
     assert cobra.evaluate(found, test, seed=1, device="cpu").accuracy == expected
 
 
