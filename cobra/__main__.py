@@ -81,7 +81,8 @@ def _add_label_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--missing", action="append", help="Treat this text as a missing value. You may give the option several times.")
     _add_flag(parser, "--drop-missing", "Leave out the rows that lack a label or a group.")
-    _add_flag(parser, "--infer-groups", "Predict the missing groups of images from their pixels.")
+    _add_flag(parser, "--infer-groups", "Estimate the missing groups from those that are given.")
+    add("--no-groups", action="store_true", default=None, help="The data has no groups, so estimate them.")
     add("--bins", type=_edges, action="append", help="Cut a group or the label into ranges, as in age=0,40,100.")
     add("--class-names", type=_names, help="The names of the classes, in order and joined with commas.")
     add("--group-names", type=_names, help="The names of the groups, in order and joined with commas.")
@@ -188,12 +189,12 @@ _IMAGE_LIST = "a list of images"
 _TABLE = "a table"
 _ARRAYS = "an .npz file"
 
-_FOR_LABELS = {"missing", "drop_missing", "bins", "class_names", "group_names"}
+_FOR_LABELS = {"no_groups", "infer_groups", "missing", "drop_missing", "bins", "class_names", "group_names"}
 _FOR_FILES = _FOR_LABELS | {"label", "group", "where", "encoding"}
 _FOR_FEATURES = {"features", "drop", "keep", "categories", "columns", "group_as_feature", "decimal", "day_first"}
 _FORMAT_OPTIONS = {
-    _FOLDER: _FOR_LABELS | {"size", "infer_groups"},
-    _IMAGE_LIST: _FOR_FILES | {"size", "infer_groups", "image"},
+    _FOLDER: _FOR_LABELS | {"size"},
+    _IMAGE_LIST: _FOR_FILES | {"size", "image"},
     _TABLE: _FOR_FILES | _FOR_FEATURES | {"table"},
     _ARRAYS: _FOR_LABELS,
 }
@@ -210,10 +211,10 @@ def _format_of(source: Path, options: Options) -> str:
     return _IMAGE_LIST
 
 
-def _read_arrays(source: Path) -> list[np.ndarray]:
+def _read_arrays(source: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     try:
         with np.load(source) as arrays:  # NumPy refuses pickles by default.
-            return [arrays[name] for name in ("x", "labels", "groups")]
+            return arrays["x"], arrays["labels"], arrays.get("groups")
     except (KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         remedy = "np.savez(path, x=..., labels=..., groups=...), with arrays of numbers or of dtype str"
         raise ValueError(f"Cannot read {source} ({error}). Write it with {remedy}.") from None
@@ -228,13 +229,17 @@ def _read(source: Path, options: Options, for_encoder: bool) -> GroupedImages | 
             f"--{option} does not apply, as {source} is {source_format}. A CSV file is a table only with --table."
         )
 
-    keywords = {name: value for name, value in options.items() if name != "table"}
+    keywords = {name: value for name, value in options.items() if name not in ("table", "no_groups")}
+    if "no_groups" in options and keywords.setdefault("group", None):
+        raise ValueError("Give --group or --no-groups, not both.")
     for name in keywords.keys() & {"bins", "where"}:
         keywords[name] = dict(keywords[name])
     if source_format == _TABLE:
         return GroupedVectors.from_csv(source, **keywords)
     if source_format == _ARRAYS:
         x, labels, groups = _read_arrays(source)
+        if "group" in keywords:  # which only --no-groups can have set
+            groups = keywords.pop("group")
         return GroupedVectors(x, labels, groups, name=source.stem, **keywords)
 
     if for_encoder:
@@ -281,7 +286,7 @@ def _as_option(match: re.Match[str]) -> str:
 
 def _in_options(message: object) -> str:
     """`message`, with options in place of the keywords that it advises."""
-    return _KEYWORD.sub(_as_option, str(message))
+    return _KEYWORD.sub(_as_option, str(message).replace("group=None", "--no-groups"))
 
 # %% ../nbs/lib/cli.ipynb #505fce77
 def _exit_status(runs: pd.DataFrame) -> int:

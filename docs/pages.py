@@ -25,7 +25,7 @@ SECTIONS = {
         "": ["nbs/learn/README.md", "nbs/learn/*.ipynb", "nbs/your_data.ipynb"],
         "Further": ["nbs/theory/*.ipynb", "nbs/intersections.ipynb", "nbs/rows.ipynb", "nbs/pretrained.ipynb"],
     },
-    "Guide": ["nbs/guide/your-data.md", "nbs/guide/extending.md", "nbs/guide/*.md"],
+    "Guide": ["nbs/guide/your-data.md", "nbs/guide/groups.md", "nbs/guide/extending.md", "nbs/guide/*.md"],
     "Reference": ["docs/reference.md"],
     "Results": {
         "": [

@@ -8,13 +8,18 @@ __all__ = []
 # %% ../../nbs/lib/data/base.ipynb #27472930
 import html
 from abc import ABC, abstractmethod
-from typing import Self
+from copy import copy
+from dataclasses import replace
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from cobra.data.labels import Attributes, Column, count_cells, intersect
+from cobra.data.estimates import Estimate, Estimated, from_labels, is_stated
+from cobra.data.inference import Features
+from cobra.data.labels import NO_GROUP, Attributes, Column, count_cells, intersect
 from cobra.data.splits import Indices, held_out
 
 # %% ../../nbs/lib/data/base.ipynb #2eb06bde
@@ -25,16 +30,43 @@ class Grouped(ABC):
     note: str
     label_name: str  # the column that the labels came from, or "label"
 
-    def __init__(self, labels: Column, groups: dict[str, Column], inferred: Tensor) -> None:
+    _source: str  # what messages call the features
+
+    def __init__(self, labels: Column, groups: dict[str, Column]) -> None:
         self.labels: Tensor = labels[0]
         self.class_names: list[str] = labels[1]
-        self.inferred: Tensor = inferred
+        self.attribute_names: list[str] = list(groups)  # the columns that the groups came from
+        self.estimate: Estimate | None = None
+        inferred = {attribute: indices < 0 for attribute, (indices, _) in groups.items()}
+        if any(mask.any() for mask in inferred.values()):
+            found = from_labels(self._features(), self._source, self.labels, groups, correct=False, seed=0)
+            groups = found.groups
+            self.estimate = replace(found.estimate, provisional=True)
+        self._set_groups(groups, inferred)
+
+    def _set_groups(self, groups: dict[str, Column], inferred: dict[str, Tensor]) -> None:
         indices, names, attributes = _combined(groups)
         self.groups: Tensor = indices
         self.group_names: list[str] = names
         self.attributes: Attributes = attributes
-        self.attribute_names: list[str] = list(groups)  # the columns that the groups came from
+        self.inferred: Tensor = torch.stack(list(inferred.values())).any(0)
+        self._inferred_attributes = inferred
         self.counts()  # raises if there are too many classes and groups to count
+
+    def _keep_marks(self, source: "Grouped", rows: Tensor | np.ndarray | slice = slice(None)) -> None:
+        """Take over what `source` says of its estimated groups. Our items are its `rows`."""
+        self.inferred = source.inferred[rows]
+        self._inferred_attributes = {name: mask[rows] for name, mask in source._inferred_attributes.items()}
+        self.estimate = source.estimate
+
+    @abstractmethod
+    def _features(self) -> Features:
+        """What missing groups are learned from, if there is no encoder."""
+
+    @property
+    def has_groups(self) -> bool:
+        """False if the data came without groups, and none have been estimated."""
+        return self.group_names != [NO_GROUP]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -92,10 +124,13 @@ class Grouped(ABC):
         title = self.name
         if self.note:
             title += f" ({self.note})"
-        return f"{kind} {title}: {items}, classes: {len(self.class_names)}, groups: {len(self.group_names)}"
+        groups = f"groups: {len(self.group_names)}" if self.has_groups else "no groups"
+        return f"{kind} {title}: {items}, classes: {len(self.class_names)}, {groups}"
 
     def _repr_html_(self) -> str:
         title = html.escape(repr(self)[1:-1])
+        if self.estimate:
+            title += f"<br>{html.escape(repr(self.estimate))}"
         return f"<p>{title}</p>{self.counts().to_html(max_rows=20, max_cols=20)}"
 
 
@@ -110,3 +145,35 @@ def _combined(groups: dict[str, Column]) -> tuple[Tensor, list[str], Attributes]
 def cells_of(data: Grouped) -> np.ndarray:
     """For each item, one number that stands for its (class, group)."""
     return (data.labels * len(data.group_names) + data.groups).numpy()
+
+# %% ../../nbs/lib/data/base.ipynb #e47dbc0c
+def known_groups(data: Grouped) -> Tensor:
+    """The group of each item, with -1 where it is absent or estimated. An audit may rest on no other."""
+    are_stated = torch.tensor([is_stated(name) for name in data.group_names], device="cpu")
+    return data.groups.masked_fill(data.inferred | ~are_stated[data.groups], -1)
+
+
+def stated_groups(data: Grouped) -> dict[str, Column]:
+    """Each attribute of the groups, with -1 where it was estimated. One that no item has stated is left out."""
+    columns = {}
+    for attribute, values in (data.attributes or {data.attribute_names[0]: data.group_names}).items():
+        value_of_group, names = pd.factorize(pd.Series(values, dtype=object))
+        if data.attributes:
+            is_estimated = data.inferred & data._inferred_attributes.get(attribute, data.inferred)
+        else:
+            is_estimated = known_groups(data) < 0
+        if not is_estimated.all():
+            indices = torch.from_numpy(value_of_group)[data.groups]
+            columns[attribute] = indices.masked_fill(is_estimated, -1), names.tolist()
+    return columns
+
+
+Data = TypeVar("Data", bound=Grouped)
+
+
+def with_groups(data: Data, found: Estimated) -> Data:
+    """A dataset that shares the items of `data`, with the groups that were `found`."""
+    changed = copy(data)
+    changed._set_groups(found.groups, found.inferred)
+    changed.estimate = found.estimate
+    return changed

@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from cobra.data.labels import (
+    NO_GROUP,
     Bins,
     Column,
     Groups,
@@ -82,7 +84,8 @@ class LabelOptions:
     bins: Bins = None
     missing: Missing = None
     drop_missing: bool = False
-    infer_groups: bool | None = False  # None means that there are no images to infer from
+    infer_groups: bool | None = False  # None means that there is nothing to infer from
+    refuse_written_blanks: bool = False  # true for a table of features, where NA is seldom a name
 
 
 class Source(NamedTuple):
@@ -203,7 +206,7 @@ def _missing_error(column: _RawColumn, options: LabelOptions, source: Source | N
         problem = f"{column.title} has {len(rows):,} missing or empty value(s), the first at position {rows[0]}."
     remedy = "Pass drop_missing=True to leave those rows out"
     if column.is_group and options.infer_groups is not None:
-        remedy += ", or infer_groups=True to predict their groups from the pixels"
+        remedy += ", or infer_groups=True to estimate their groups from the others"
     return ValueError(f"{problem} {remedy}.")
 
 
@@ -271,7 +274,10 @@ def _raw_columns(
         columns = [_raw_column(str(source.label), repr(source.label), False, labels, options.class_names)]
     else:
         columns = [_raw_column("label", "labels", False, labels, options.class_names)]
-    for key, values in attributes_of(groups).items():
+    if groups is None and (options.group_names is not None or not isinstance(options.bins, Mapping | None)):
+        raise ValueError("group_names= and a list of bins= describe the groups, but no groups are given.")
+    attributes = {} if groups is None else attributes_of(groups)
+    for key, values in attributes.items():
         if source:
             title = repr(key)
         elif has_attributes(groups):
@@ -302,12 +308,12 @@ def clean(
     lengths = {column.key: len(column.values) for column in attributes}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The attributes in groups must have one length, not {lengths}.")
-    for what, column in [("labels", label), ("groups", attributes[0])]:
+    for what, column in zip(["labels", "groups"], columns):
         if len(column.values) != count:
             raise ValueError(f"There are {count:,} images but {len(column.values):,} {what}. Give one for each image.")
 
     for column in columns:
-        if source and options.infer_groups is None:  # a table of features, and no list of images
+        if source and options.refuse_written_blanks:
             _refuse_written_blanks(column)
         _mark_missing(column)
     rows = _complete_rows(columns, options, source)
@@ -317,4 +323,6 @@ def clean(
     is_text = source is not None and source.is_text
     encoded_labels = _encoded(label, is_text)
     encoded_groups = {column.key: _encoded(column, is_text) for column in attributes}
+    if groups is None:
+        encoded_groups = {"group": (torch.zeros_like(encoded_labels[0]), [NO_GROUP])}
     return Cleaned(rows, encoded_labels, encoded_groups, label.key)

@@ -17,13 +17,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from cobra.data.appearance import appearance
 from cobra.data.arrays import Statistics, as_images, channel_statistics, chunks
-from cobra.data.base import Grouped, cells_of
+from cobra.data.base import Grouped, cells_of, stated_groups
 from cobra.data.cleaning import Cleaned, LabelOptions, clean
-from cobra.data.inference import fill_groups
 from cobra.data.labels import Bins, Column, Groups, Missing, Values
 from cobra.data.pictures import grid
 from cobra.data.readers import datasets, frames
@@ -37,15 +38,6 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/lib/data/grouped.ipynb #cf674076
 PerChannel = float | Sequence[float]  # one number for all channels, or one for each
-
-
-def _with_inferred(pixels: Pixels, groups: dict[str, Column]) -> dict[str, Column]:
-    """`groups`, with a prediction in place of each missing value."""
-    filled = {}
-    for attribute, (indices, names) in groups.items():
-        title = "groups" if len(groups) == 1 else repr(attribute)
-        filled[attribute] = fill_groups(pixels, indices, title), names
-    return filled
 
 
 def _measure(pixels: Pixels) -> Statistics:
@@ -78,6 +70,15 @@ def _joined_by_name(first: Column, second: Column) -> tuple[np.ndarray, list[str
     union = pd.api.types.union_categoricals(parts)
     return union.codes, union.categories.tolist()
 
+
+def _with_gaps(first: Grouped, second: Grouped) -> dict[str, Column]:
+    """The stated groups of two datasets, one after the other, of which one has no groups. Its items get -1."""
+    stated = stated_groups(first) | stated_groups(second)
+    if not stated:
+        raise ValueError("One dataset has only estimated groups, and the other has none. Join them, and then estimate.")
+    padding = (0, len(second)) if first.has_groups else (len(first), 0)
+    return {name: (F.pad(indices, padding, value=-1), names) for name, (indices, names) in stated.items()}
+
 # %% ../../nbs/lib/data/grouped.ipynb #b67cd6b3
 class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
     """Images with a class and a sensitive group each. It is a torch Dataset of (image, label, group).
@@ -89,9 +90,9 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         floats from 0 to 1.
     labels : list, array, tensor or Series
         A string or a whole number for each image.
-    groups : list, array, tensor, Series, dict or DataFrame
+    groups : list, array, tensor, Series, dict or DataFrame, optional
         The sensitive group of each image, in the same form. A dict or a DataFrame holds several attributes, and
-        each combination that occurs is a group.
+        each combination that occurs is a group. Without groups, `distill` estimates them.
     class_names, group_names : list, optional
         The names, in the order that you want. If the values are integers or bins, these give them names. By default
         the names are the sorted values.
@@ -100,7 +101,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
     name, note : str
         A name for the dataset and a remark on it, which are shown when it is printed.
     infer_groups : bool, default False
-        Predict missing groups from the pixels.
+        Take images whose group is missing, and estimate it from the others, as `estimate_groups` does.
     bins : list of edges, or dict of column to edges, optional
         Cut a quantity into ranges, as `pd.cut` does. A plain list cuts the group.
     missing : list of values, or dict of column to values, optional
@@ -121,7 +122,9 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
     attributes : dict
         If there are several attributes, each one's value in each group.
     inferred : Tensor
-        bool [N], true where the group was inferred.
+        bool [N], true where the group was estimated.
+    estimate : Estimate or None
+        How those groups were estimated, and how well.
 
     Examples
     --------
@@ -131,11 +134,13 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
     (['cat', 'dog'], ['(0, 2]', '(2, 20]'])
     """
 
+    _source = "the pixels"
+
     def __init__(
         self,
         images: Iterable[object] | PhotoFiles,
         labels: Values,
-        groups: Groups | None,
+        groups: Groups | None = None,
         *,
         class_names: Values | None = None,
         group_names: Values | None = None,
@@ -162,8 +167,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         else:
             self.images = pixels
 
-        inferred = torch.stack([indices < 0 for indices, _ in cleaned.groups.values()]).any(0)
-        super().__init__(cleaned.labels, _with_inferred(pixels, cleaned.groups), inferred)
+        super().__init__(cleaned.labels, cleaned.groups)
 
         if mean is None or std is None:
             measured_mean, measured_std = _measure(pixels)
@@ -181,7 +185,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         frame: pd.DataFrame,
         image: str = "path",
         label: str = "label",
-        group: str | Sequence[str] = "group",
+        group: str | Sequence[str] | None = "group",
         size: Size = 32,
         *,
         root: frames.Roots = None,
@@ -200,8 +204,8 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         image, label : str
             The columns of the images and of their classes. The first holds paths, file names without an extension, or
             the images themselves.
-        group : str or list of str
-            The column of the groups, or one for each attribute.
+        group : str, list of str or None
+            The column of the groups, or one for each attribute. None means that there are no groups.
         size : int, (height, width) or None, default 32
             None keeps the size, which must then be the same for all.
         root : path or list of paths, optional
@@ -240,7 +244,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         path: str | os.PathLike[str],
         image: str = "path",
         label: str = "label",
-        group: str | Sequence[str] = "group",
+        group: str | Sequence[str] | None = "group",
         size: Size = 32,
         *,
         encoding: str | None = None,
@@ -285,7 +289,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         table: pd.DataFrame | str | os.PathLike[str],
         image: str = "path",
         label: str = "label",
-        group: str | Sequence[str] = "group",
+        group: str | Sequence[str] | None = "group",
         size: Size = 32,
         *,
         by: str = "split",
@@ -332,7 +336,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
 
     @classmethod
     def from_folder(cls, folder: str | os.PathLike[str], size: Size = 32, **options: Any) -> "GroupedImages":
-        """Read `folder/<class>/<group>/<image>`.
+        """Read `folder/<class>/<group>/<image>`, or `folder/<class>/<image>` for data without groups.
 
         Parameters
         ----------
@@ -341,6 +345,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
             None keeps the size, which must then be the same for all.
         **options
             The keywords of `from_frame`, such as `channels` and `fit`. The columns are "label" and "group".
+            With `group=None`, the folders inside a class are not taken for groups.
 
         Returns
         -------
@@ -354,7 +359,11 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         >>> cobra.GroupedImages.from_folder("pets")
         <GroupedImages pets: 1 images of 1 x 32 x 32, classes: 1, groups: 1>
         """
-        frame = frames.folder_table(folder)
+        ignores_groups = "group" in options and options["group"] is None
+        allow_gaps = ignores_groups or any(options.get(name) for name in ("infer_groups", "drop_missing"))
+        frame = frames.folder_table(folder, allow_gaps)
+        if frame.group.isna().all():
+            options.setdefault("group", None)
         options.setdefault("name", Path(folder).expanduser().resolve().name)
         return cls.from_frame(frame, size=size, **options)
 
@@ -381,7 +390,8 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         dataset : Dataset or list
             Its items are dicts, (image, label, group) or (image, label). It is read once.
         groups : str, int, or a value for each image, optional
-            The field that holds the group, or the groups themselves as `GroupedImages` takes them.
+            The field that holds the group, or the groups themselves as `GroupedImages` takes them. By default it is
+            the field "group", and items that have no such field have no groups.
         size : int, (height, width) or None, default None
             None keeps the size, which must then be the same for all.
         image, label, group : str or int
@@ -406,8 +416,10 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         images, cleaned = datasets.read_dataset(dataset, image, label, group, groups, where, prepare, label_options)
         other_options.setdefault("name", type(dataset).__name__)
         data = cls(images, cleaned, None, **other_options)
-        if groups is None and isinstance(getattr(dataset, "inferred", None), Tensor):
-            data.inferred |= dataset.inferred[cleaned.rows]  # groups that were inferred before stay marked as such
+        if groups is None and isinstance(dataset, Grouped) and dataset.inferred.any():
+            filled_now = data.inferred
+            data._keep_marks(dataset, cleaned.rows)  # groups that were estimated before stay marked as such
+            data.inferred |= filled_now
         return data
 
     @cached_property
@@ -421,6 +433,9 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         if "images" in vars(self):
             return self.images
         return self._files
+
+    def _features(self) -> np.ndarray:
+        return appearance(self.pixels, with_thumbnail=True)
 
     def replace(self, **changes: Any) -> "GroupedImages":
         """Change some of the constructor's arguments.
@@ -455,6 +470,8 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         }
         for field in changes:
             one_of("field", field, arguments)
+        if "groups" in changes and (changes["groups"] is None or not self.has_groups):
+            arguments["group_names"] = None  # the names of the old groups cannot fit
         new = GroupedImages(**(arguments | changes))
         if new.class_names == self.class_names:
             new.label_name = self.label_name
@@ -462,7 +479,7 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
             new.attributes = self.attributes
             new.attribute_names = self.attribute_names
         if "groups" not in changes:
-            new.inferred = self.inferred
+            new._keep_marks(self)
         return new
 
     def subset(self, indices: Indices) -> "GroupedImages":
@@ -485,8 +502,11 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         3
         """
         rows = positions(len(self), indices)
-        part = self.replace(images=take(self.pixels, rows), labels=self.labels[rows], groups=self.groups[rows])
-        part.inferred = self.inferred[rows]
+        images = take(self.pixels, rows)
+        part = self.replace(
+            images=images, labels=self.labels[rows], groups=self.groups[rows], group_names=self.group_names
+        )
+        part._keep_marks(self, rows)
         return part
 
     def fingerprint(self) -> str:
@@ -514,13 +534,17 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
             pixels.fingerprints[key] = _fingerprint(header, pixels, cells)
         return pixels.fingerprints[key]
 
-    def show(self, per_class: int = 10, max_classes: int = 20) -> "Figure":
-        """Draw a row of images for each class, taken from its groups in turn.
+    def show(self, per_class: int = 10, max_classes: int = 20, by: str = "class") -> "Figure":
+        """Draw a row of images for each class, taken from its groups in turn, or a row for each group.
 
         Parameters
         ----------
         per_class : int, default 10
+            The images in a row.
         max_classes : int, default 20
+            The most rows to draw.
+        by : {"class", "group"}
+            With "group", each row is a group, and takes its images from the classes in turn.
 
         Returns
         -------
@@ -533,15 +557,18 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
         >>> data.show().savefig("pets.png")
         """
         per_class = whole_number("per_class", per_class)
-        classes = self.labels.unique()[: whole_number("max_classes", max_classes)].tolist()
+        choices = {"class": (self.labels, self.class_names), "group": (self.groups, self.group_names)}
+        one_of("by", by, choices)
+        values, names = choices[by]
+        shown = values.unique()[: whole_number("max_classes", max_classes)].tolist()
         cells = cells_of(self)
         order = np.lexsort((cells, ranks(cells, np.arange(len(self)))))  # the first of each cell, then the second, ...
-        rows = [order[self.labels.numpy()[order] == label][:per_class] for label in classes]
+        rows = [order[values.numpy()[order] == value][:per_class] for value in shown]
         columns = max(len(row) for row in rows)
         sheet = torch.full((len(rows), columns, *self.pixels.shape[1:]), 255, dtype=torch.uint8, device="cpu")
         for line, row in zip(sheet, rows):
             line[: len(row)] = self.pixels[row]
-        return grid(sheet.flatten(0, 1), columns, [self.class_names[label] for label in classes])
+        return grid(sheet.flatten(0, 1), columns, [names[value] for value in shown])
 
     def __getitem__(self, index: int) -> tuple[Tensor, int, int]:
         """A float image on the 0-1 scale, its label and its group."""
@@ -555,18 +582,29 @@ class GroupedImages(Grouped, Dataset[tuple[Tensor, int, int]]):
                 "Only a GroupedImages with images of the same shape can be added to another. "
                 "GroupedImages.from_dataset(other, size=..., channels=...) makes one."
             )
-        if list(self.attributes) != list(other.attributes):
+        if self.has_groups and other.has_groups and list(self.attributes) != list(other.attributes):
             both = f"{list(self.attributes)} and {list(other.attributes)}"
             raise ValueError(f"The groups have different attributes: {both}.")
         labels, class_names = _joined_by_name((self.labels, self.class_names), (other.labels, other.class_names))
-        groups, group_names = _joined_by_name((self.groups, self.group_names), (other.groups, other.group_names))
         images = torch.cat([self.images, other.images])
+        if self.has_groups != other.has_groups:  # the part that has groups teaches those of the other
+            shared: dict[str, Any] = {"mean": self.mean, "std": self.std, "name": self.name, "note": self.note}
+            cleaned = Cleaned(
+                np.arange(len(images)), (torch.tensor(labels).long(), class_names), _with_gaps(self, other)
+            )
+            return GroupedImages(images, cleaned, **shared)
+
+        groups, group_names = _joined_by_name((self.groups, self.group_names), (other.groups, other.group_names))
         joined = self.replace(
             images=images, labels=labels, groups=groups, class_names=class_names, group_names=group_names
         )
         attributes = pd.concat([pd.DataFrame(data.attributes, data.group_names) for data in (self, other)])
         joined.attributes = attributes[~attributes.index.duplicated()].to_dict("list")
         joined.inferred = torch.cat([self.inferred, other.inferred])
+        joined.estimate = self.estimate or other.estimate
+        for name in self.attributes:
+            masks = [data._inferred_attributes.get(name, data.inferred) for data in (self, other)]
+            joined._inferred_attributes[name] = torch.cat(masks)
         return joined
 
     def __repr__(self) -> str:

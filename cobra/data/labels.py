@@ -88,6 +88,7 @@ def recode(column: pd.Categorical, values: Sequence[object]) -> pd.Categorical:
 
 # %% ../../nbs/lib/data/labels.ipynb #f0a44292
 Column = tuple[Tensor, list[str]]  # indices, and the names that they point to
+NO_GROUP = "(no group)"  # the name of the only group of data that came without groups
 
 
 def encode(values: Values, what: str = "values", allow_missing: bool = False, remedy: str = "") -> Column:

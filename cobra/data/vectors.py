@@ -16,12 +16,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from cobra.data.base import Grouped
 from cobra.data.cleaning import Cleaned, LabelOptions, clean
 from cobra.data.fields import Field, plain, type_of
+from cobra.data.inference import Features
 from cobra.data.labels import Groups, Values, warn
 from cobra.data.parsing import decimal_mark
 from cobra.data.readers.features import Notation, as_feature, as_vectors, from_text, whole_if_possible, without_arrow
@@ -30,7 +30,7 @@ from cobra.data.readers.frames import Where, check_names, checked_where, group_c
 from cobra.data.readers.screening import reason_to_leave_out
 from cobra.data.readers.tables import find_column
 from cobra.data.readers.whole_tables import read_whole_table
-from cobra.data.schema import ENCODING_VERSION, LabelColumn
+from cobra.data.schema import ENCODING_VERSION, LabelColumn, Schema
 from cobra.data.spelling import as_number, column_key, simplified, spellings
 from cobra.data.splits import Indices, positions
 from cobra.support.checks import one_of
@@ -47,14 +47,16 @@ class _ColumnOptions:
 
 
 def _sorted_options(options: dict[str, Any]) -> tuple[LabelOptions, _ColumnOptions]:
-    for_labels = ["class_names", "group_names", "bins", "missing", "drop_missing"]
+    for_labels = ["class_names", "group_names", "bins", "missing", "drop_missing", "infer_groups"]
     for_columns = list(vars(_ColumnOptions()))
     for option in options:
         one_of("option", option, [*for_labels, *for_columns])
     columns = _ColumnOptions(**{key: options[key] for key in for_columns if key in options})
     one_of("decimal", columns.decimal, (None, ".", ","))
     one_of("day_first", columns.day_first, (None, True, False))
-    return LabelOptions(**{key: options[key] for key in for_labels if key in options}, infer_groups=None), columns
+    return LabelOptions(
+        **{key: options[key] for key in for_labels if key in options}, refuse_written_blanks=True
+    ), columns
 
 
 def _position(frame: pd.DataFrame, column: object) -> int:
@@ -131,12 +133,14 @@ def _default_label_column(x: pd.DataFrame | np.ndarray, class_names: list[str]) 
     return LabelColumn(Field(name, "str"), len(columns), {class_name: class_name for class_name in class_names})
 
 # %% ../../nbs/lib/data/vectors.ipynb #fcc0c93d
-def _missing_by_position(frame: pd.DataFrame, missing: object, label: str | int, group: str | int) -> dict[int, object]:
+def _missing_by_position(
+    frame: pd.DataFrame, missing: object, label: str | int, groups: list[Any]
+) -> dict[int, object]:
     """The values that mean "no value", by the position of their column."""
     if not isinstance(missing, Mapping):
         return dict.fromkeys(range(frame.shape[1]), missing)
     # As for images, the words "label" and "group" stand for those columns, unless a column has such a name.
-    columns = {"label": label, "group": group} | {column_key(name): name for name in frame.columns}
+    columns = dict(zip(["label", "group"], [label, *groups])) | {column_key(name): name for name in frame.columns}
     return {_position(frame, columns.get(column_key(key), key)): values for key, values in missing.items()}
 
 
@@ -168,7 +172,7 @@ def _chosen_rows(
     frame: pd.DataFrame, label: str | int, groups: list[Any], where: Where, options: LabelOptions
 ) -> tuple[pd.DataFrame, Cleaned, dict[int, object]]:
     """The rows to read, their labels and groups, and the values that mean "no value" in each column."""
-    missing = _missing_by_position(frame, options.missing, label, groups[0])
+    missing = _missing_by_position(frame, options.missing, label, groups)
     if isinstance(options.missing, Mapping):  # `select` knows only the label and the groups
         options = replace(
             options, missing={str(name): missing.get(_position(frame, name)) for name in (label, *groups)}
@@ -191,8 +195,8 @@ class GroupedVectors(Grouped):
     name, note : str
         A name for the dataset and a remark on it, which are shown when it is printed.
     **options
-        `class_names`, `group_names`, `bins`, `missing` and `drop_missing`, as for `GroupedImages`. For a DataFrame,
-        also `keep`, `categories`, `decimal` and `day_first`, as in `from_frame`.
+        `class_names`, `group_names`, `bins`, `missing`, `drop_missing` and `infer_groups`, as for `GroupedImages`.
+        For a DataFrame, also `keep`, `categories`, `decimal` and `day_first`, as in `from_frame`.
 
     Attributes
     ----------
@@ -204,6 +208,8 @@ class GroupedVectors(Grouped):
         int64 [N], indices into `class_names` and `group_names`.
     attributes : dict
         If there are several attributes, each one's value in each group.
+    inferred, estimate
+        As for `GroupedImages`.
     label_column : LabelColumn
         The name, type, position and values with which a distilled table writes the label.
 
@@ -214,11 +220,13 @@ class GroupedVectors(Grouped):
     <GroupedVectors vectors: 3 rows of 384 columns, classes: 2, groups: 2>
     """
 
+    _source = "the rows"
+
     def __init__(
         self,
         x: pd.DataFrame | np.ndarray | Tensor,
         labels: Values,
-        groups: Groups | None,
+        groups: Groups | None = None,
         *,
         name: str = "vectors",
         note: str = "",
@@ -245,8 +253,7 @@ class GroupedVectors(Grouped):
     ) -> None:
         self.x: Any = x
         self.left_out = left_out
-        none_inferred = torch.zeros(len(x), dtype=torch.bool, device="cpu")
-        super().__init__(cleaned.labels, cleaned.groups, none_inferred)
+        super().__init__(cleaned.labels, cleaned.groups)
         self.name = str(name)
         self.note = str(note)
         self.label_name = cleaned.label_name
@@ -257,7 +264,7 @@ class GroupedVectors(Grouped):
         cls,
         frame: pd.DataFrame,
         label: str | int = "label",
-        group: str | int | Sequence[str | int] = "group",
+        group: str | int | Sequence[str | int] | None = "group",
         *,
         features: Sequence[str] | None = None,
         drop: str | Sequence[str] = (),
@@ -275,8 +282,8 @@ class GroupedVectors(Grouped):
             Text that spells numbers, amounts or dates is read as those, and other text as categories.
         label : str
             The column to predict.
-        group : str or list of str
-            The column of the groups, or one for each attribute.
+        group : str, list of str or None
+            The column of the groups, or one for each attribute. None means that there are no groups.
         features : list of str, optional
             The columns to learn from. By default these are all others, but for ids, free text and stand-ins for the
             label, which are left out with a warning.
@@ -309,6 +316,8 @@ class GroupedVectors(Grouped):
         check_names(["features", label, *groups])
         one_of("group_as_feature", group_as_feature, (True, False))
         label_options, column_options = _sorted_options(options)
+        if group_as_feature and label_options.infer_groups:
+            raise ValueError("An estimated group cannot be a feature. Leave out group_as_feature or infer_groups.")
         frame = _without_copies(frame, group_columns(drop))
 
         on_purpose = [] if features is None else group_columns(features)
@@ -339,7 +348,7 @@ class GroupedVectors(Grouped):
         cls,
         path: str | os.PathLike[str],
         label: str | int = "label",
-        group: str | int | Sequence[str | int] = "group",
+        group: str | int | Sequence[str | int] | None = "group",
         *,
         columns: Sequence[str] | None = None,
         encoding: str | None = None,
@@ -376,6 +385,9 @@ class GroupedVectors(Grouped):
         options.setdefault("name", file.stem)
         return cls.from_frame(frame, label, group, **options)
 
+    def _features(self) -> Features:
+        return Schema.of(self.x, private=False).features(self.x)
+
     def subset(self, indices: Indices) -> Self:
         """Take some of the rows.
 
@@ -401,7 +413,7 @@ class GroupedVectors(Grouped):
         part.left_out = _take(self.left_out, rows.numpy())
         part.labels = self.labels[rows]
         part.groups = self.groups[rows]
-        part.inferred = self.inferred[rows]
+        part._keep_marks(self, rows)
         return part
 
     def fingerprint(self) -> str:

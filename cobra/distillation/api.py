@@ -19,12 +19,13 @@ from cobra.compute.runtime import Device
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
 from cobra.distillation.checkpoints import Checkpoint, continue_from, resumed_recipe, writable
+from cobra.distillation.groups import with_needed_groups
 from cobra.distillation.loop import Distillation
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice
 from cobra.kinds.revisions import split_revision
-from cobra.method.objectives import BASELINES, Objective, named_objectives, vanilla
+from cobra.method.objectives import BASELINES, GROUP_BLIND, Objective, named_objectives, vanilla
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
 from cobra.settings.recipes import Recipe, make_recipe
@@ -140,6 +141,16 @@ def _without_empty_classes(train: RealData, kind: AnyKind) -> RealData:
     warnings.warn(f"The distilled set leaves out the classes with no image: {', '.join(empty)}.", stacklevel=3)
     return kind.relabelled(train, labels, names)
 
+# %% ../../nbs/lib/distillation/api.ipynb #d80d6831
+def _warn_of_one_group(train: RealData, recipe: Recipe) -> None:
+    is_ours = not recipe.objective.startswith("custom:")  # a user's objective may have no use for groups
+    if is_ours and (train.counts() > 0).sum(axis=1).max() == 1:
+        warnings.warn(
+            f"Each class has only one group, so the objective {recipe.objective} has nothing to balance, and its set "
+            "is no fairer than vanilla's. Give group labels that vary within a class, or pass objective='vanilla'.",
+            stacklevel=3,
+        )
+
 # %% ../../nbs/lib/distillation/api.ipynb #331de391
 @overload
 def distill(
@@ -202,7 +213,8 @@ def distill(
     Parameters
     ----------
     train : GroupedImages or GroupedVectors
-        The real images or rows, with their classes and groups.
+        The real images or rows, with their classes and groups. If it has no groups and the objective needs them, they
+        are estimated, as by `estimate_groups`.
     ipc : int, default 10
         Images to store per class.
     backbone : {"dm", "dc", "idc", "cafe", "mtt"}, function or Backbone subclass, default "dm"
@@ -252,8 +264,8 @@ def distill(
     Warns
     -----
     UserWarning
-        If a given field has no effect, a class has no image, the pixels grow far past real ones, or MTT's step size
-        collapses.
+        If a given field has no effect, a class has no image, no class has two groups to balance, the pixels grow far
+        past real ones, or MTT's step size collapses.
 
     Examples
     --------
@@ -279,6 +291,9 @@ def distill(
         recipe = resumed_recipe(path, recipe)
     kind = kind_of(train, encoder, recipe)  # the finished recipe says how an encoder sees the images
     kind.load(train)
+    if recipe.objective not in GROUP_BLIND:
+        train = with_needed_groups(train, kind, recipe, device, seed)
+        _warn_of_one_group(train, recipe)
 
     if not callable(objective):
         objective = named_objectives().get(recipe.objective, vanilla)  # a baseline takes no step, and never calls it

@@ -156,7 +156,7 @@ def _checked_scores(scores: Values, count: int, classes: list[str]) -> np.ndarra
     return values.ravel().astype(float)
 
 
-def _names_of_indices(groups: Groups) -> Tensor | None:
+def _names_of_indices(groups: Groups | None) -> Tensor | None:
     """The values of a tensor such as `test.groups`. Declaring them as names spares it the warnings about quantities."""
     if isinstance(groups, Tensor) and groups.dtype == torch.int64 and bool((groups >= 0).all()):
         return groups.unique()
@@ -173,7 +173,7 @@ def _predicted_classes(predictions: Values, class_names: Values | None, rows: np
 def fairness(
     labels: Values,
     predictions: Values,
-    groups: Groups,
+    groups: Groups | None = None,
     *,
     scores: Values | None = None,
     class_names: Values | None = None,
@@ -187,8 +187,9 @@ def fairness(
     ----------
     labels, predictions : list, array, tensor or Series
         The true and the predicted class of each image: both as names, or both as integers.
-    groups : list, array, tensor, Series, dict or DataFrame
-        The group of each image. A dict or a DataFrame holds several attributes.
+    groups : list, array, tensor, Series, dict or DataFrame, optional
+        The group of each image. A dict or a DataFrame holds several attributes. Without groups, the report gives
+        accuracy, and says that fairness is unknown.
     scores : list, array, tensor or Series, optional
         With two classes, a number for each image that is higher for the second class. It gives `auc`.
     class_names : list, optional
@@ -211,10 +212,12 @@ def fairness(
     true_column = categorical(labels, "labels")
     predicted_column = categorical(predictions, "predictions")
     group_names = _names_of_indices(groups) if bins is None and missing is None else None
-    if not has_attributes(groups):
-        groups = with_feature_names(groups, "groups")
-    first_attribute = next(iter(attributes_of(groups).values()))
-    count = len(categorical(first_attribute, "groups"))
+    count = len(true_column)
+    if groups is not None:
+        if not has_attributes(groups):
+            groups = with_feature_names(groups, "groups")
+        first_attribute = next(iter(attributes_of(groups).values()))
+        count = len(categorical(first_attribute, "groups"))
     if count == 0 or len(true_column) != count or len(predicted_column) != count:
         lengths = f"{len(true_column)}, {len(predicted_column)} and {count}"
         raise ValueError(f"labels, predictions and groups must have one length, above 0, not {lengths}.")
@@ -225,6 +228,8 @@ def fairness(
     group_indices, names, attributes = intersect(cleaned.groups)
     if len(attributes) == 1:  # a single attribute needs no report of its own
         attributes = {}
+    if groups is None:
+        group_indices = torch.full_like(group_indices, -1)
 
     predicted = _predicted_classes(predicted_column, class_names, cleaned.rows)
     mismatches = _check_coding(classes, predicted.categories.tolist())

@@ -12,6 +12,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cobra.data.base import known_groups
+from cobra.data.estimates import is_stated
 from cobra.data.grouped import GroupedImages
 from cobra.data.spelling import spelt_as
 from cobra.data.vectors import GroupedVectors
@@ -47,6 +49,8 @@ def _mismatches(train: SmallSet | RealData, test: RealData, tested: pd.DataFrame
     """What the test set cannot say of `train`. `tested` counts the test items of each class and known group."""
     counts = train.counts() if isinstance(train, RealData) else train.group_counts
     trained = pd.DataFrame(counts, train.class_names) > 0  # it has no column if `train` was saved without its counts
+    # A cluster has no counterpart in a test set. Nor has any group, if the test set has none.
+    trained = trained[[name for name in trained if is_stated(name) and tested.any(axis=None)]]
     trained.columns = spelt_as(list(trained), test.group_names)
     names = {"class": (train.class_names, test.class_names), "group": (list(trained), test.group_names)}
     for what, (ours, theirs) in names.items():
@@ -77,15 +81,13 @@ def report_on(
 ) -> Report:
     """The report of `model`. Its `predicted` classes [N] and `probabilities` [N, C] follow the classes of `train`."""
     labels = labels_by_name(train, test)
-    known_groups = test.groups.masked_fill(test.inferred, -1).numpy()
+    groups = known_groups(test).numpy()
     predicted_names = pd.Categorical.from_codes(predicted, train.class_names)
     second_class = None
     if probabilities is not None and len(train.class_names) == 2:
         second_class = probabilities[:, 1]
     names = train.class_names, test.group_names, test.attributes
-    report = report_of(
-        labels, predicted == labels, known_groups, *names, predicted=predicted_names, scores=second_class
-    )
+    report = report_of(labels, predicted == labels, groups, *names, predicted=predicted_names, scores=second_class)
 
     test_names = spelt_as(test.class_names, train.class_names)
     if len(set(test_names)) < len(test_names):  # the test set tells apart what training does not

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # %% ../../nbs/lib/evaluation/report.ipynb #eabe0ab4
 SMALL_CELL = 20
 _NO_GAP = "no gap can be measured, as no class has test images in two groups"
+_UNKNOWN = "fairness is unknown, as no test item has a stated group"
 
 
 def cells_where(mask: pd.DataFrame) -> list[tuple[str, str]]:
@@ -151,6 +152,11 @@ class Report:
         return float(self.recall.mean(axis=None))
 
     @property
+    def has_groups(self) -> bool:
+        """False if no test item has a stated group. The report then gives accuracy, and fairness is unknown."""
+        return bool(self.recall.notna().any(axis=None))
+
+    @property
     def worst_group_accuracy(self) -> float:
         """The lowest recall of any class in any group."""
         return float(self.recall.min(axis=None))
@@ -158,6 +164,7 @@ class Report:
     @property
     def worst_cell(self) -> tuple[str, str]:
         """The (class, group) that has the lowest recall. If several have, it is the first."""
+        self._require_groups()
         return cells_where(self.recall == self.worst_group_accuracy)[0]
 
     @property
@@ -173,6 +180,8 @@ class Report:
     @property
     def caveats(self) -> list[str]:
         """Every reason to doubt these figures, in words. It is empty if there is none."""
+        if not self.has_groups:
+            return [caveat for caveat in (_UNKNOWN, self.collapse, *self.mismatches) if caveat]
         found = []
         if math.isnan(self.eod):
             found.append(_NO_GAP)
@@ -246,6 +255,7 @@ class Report:
         >>> import cobra
         >>> cobra.fairness([0, 0, 1, 1], [0, 1, 1, 1], ["f", "m", "f", "m"]).plot().savefig("recall.png")
         """
+        self._require_groups()
         gaps = (self.recall.max(axis=1) - self.recall.min(axis=1)).dropna()
         widest = gaps.nlargest(whole_number("max_classes", max_classes))
         shown = self.recall.index.isin(widest.index)
@@ -255,8 +265,14 @@ class Report:
         low, high = (pd.DataFrame(end)[shown] for end in self.interval("recall"))
         return _plot_recall(self.recall[shown], low, high, xlabel, ax)
 
+    def _require_groups(self) -> None:
+        if not self.has_groups:
+            raise ValueError(f"There are no recalls by group: {_UNKNOWN}. Label the groups of some test items.")
+
     def __repr__(self) -> str:
         figures = [f"accuracy {self.accuracy:.1f}"]
+        if not self.has_groups:
+            return "; ".join([*figures, *self.caveats])
         if math.isnan(self.eod):
             figures.append("no EOD")
         else:
@@ -273,6 +289,8 @@ class Report:
         return "; ".join([*parts, *self.caveats])
 
     def _repr_html_(self) -> str:
+        if not self.has_groups:
+            return f"<p><b>{html.escape(repr(self))}</b></p>"
         rows = {
             "accuracy": [self.accuracy],
             "balanced accuracy": [self.balanced_accuracy],

@@ -15,12 +15,13 @@ from cobra.backbones.catalog import BackboneChoice
 from cobra.compute.networks import Network
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
+from cobra.distillation.groups import with_needed_groups
 from cobra.evaluation.predictions import SmallSet
 from cobra.experiments.comparing.study import Comparison, comparison_of
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
-from cobra.method.objectives import BASELINES, NEED_RECALLS, Objective
+from cobra.method.objectives import BASELINES, GROUP_BLIND, NEED_RECALLS, Objective
 from cobra.runs.run import Run, is_read_by_evaluation, recipe_of
 from cobra.runs.runner import run_all
 from cobra.settings.profiles import VECTORS
@@ -46,6 +47,12 @@ def _applies(setting: str, objective: Candidate) -> bool:
     if objective in BASELINES:
         return setting == "factor"  # A baseline packs its images as the distilled sets do.
     return objective != "full"
+
+
+def _uses_groups(objective: Candidate, overrides: dict[str, Any]) -> bool:
+    if objective == "full":
+        return overrides.get("eval_weights") == "cells"
+    return not isinstance(objective, SmallSet) and objective not in GROUP_BLIND
 
 
 def _default_objectives(recipe: Recipe) -> list[str]:
@@ -93,7 +100,8 @@ def compare(
     ----------
     train, test : GroupedImages or GroupedVectors
         The data to distil, and the data to score on. If you will choose a set by the result, give a validation split
-        as `test`, and keep the test set for the end.
+        as `test`, and keep the test set for the end. If `train` has no groups, they are estimated. If `test` has none,
+        only accuracy is measured.
     objectives : list of names, functions or finished sets, optional
         Any objectives that `distill` takes, and "full" for all the real data. The others are compared with the first.
         The default is "vanilla", "balanced", "cobra" and "full", and for a table or vectors also "equalized".
@@ -140,6 +148,8 @@ def compare(
     kind.load(train)
 
     seeds = range(whole_number("runs", runs, 1, 1000))
+    if any(_uses_groups(objective, overrides) for objective in objectives):
+        train = with_needed_groups(train, kind, recipe, device, seed=0)  # once, so that all runs share the groups
     grid = []
     for objective, size, seed in product(objectives, _listed("ipc", ipc), seeds):
         settings = {name: value for name, value in overrides.items() if _applies(name, objective)}

@@ -20,6 +20,7 @@ from cobra.compute.formation import encode
 from cobra.compute.networks import Network
 from cobra.compute.runtime import Device, Runtime
 from cobra.compute.sampling import RealItems
+from cobra.data.inference import Features
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.evaluation.report import Report
 from cobra.settings.recipes import Recipe, real_data_recipe
@@ -105,6 +106,10 @@ class Kind(ABC, Generic[Data, Set, Real]):
 
     @abstractmethod
     def real(self, train: Data, runtime: Runtime, see_groups: bool) -> Real: ...
+
+    def embeddings(self, train: Data, recipe: Recipe, device: Device) -> Features | None:
+        """The fixed features [N, d] that a model learns from, if this kind has any. Groups are estimated from them."""
+        return None
 
     def normalization(self, data: Data) -> tuple[tuple[float, ...], ...]:
         """The mean and the deviation that the items are scaled by, if the data states them."""

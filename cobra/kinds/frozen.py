@@ -16,6 +16,7 @@ from cobra.backbones.base import Backbone
 from cobra.backbones.catalog import BackboneChoice
 from cobra.compute.networks import Network
 from cobra.compute.runtime import Device, Runtime, runtime_without_network
+from cobra.data.inference import Features
 from cobra.evaluation.predictions import SmallSet, report_on
 from cobra.kinds.base import Data, Evaluation, Evaluator, Kind, Set
 from cobra.kinds.frozen_matching import Embedded, EmbeddingMatching, herd
@@ -59,6 +60,10 @@ class FrozenKind(Kind[Data, Set, RealFeatures]):
         self, train: Data, recipe: Recipe, backbone: type[Backbone], network: Network, device: Device
     ) -> Runtime:
         return runtime_without_network(recipe, device)
+
+    def embeddings(self, train: Data, recipe: Recipe, device: Device) -> Features:
+        inputs = self.probe_inputs(train, train, runtime_without_network(recipe, device))
+        return inputs.features(inputs.train_inputs)
 
     def pick(self, real: RealFeatures, label: int, count: int, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
         if recipe.start == "herded":

@@ -43,10 +43,6 @@ class ImageKind(Kind[GroupedImages, Distilled, Real]):
             raise ValueError(f"small must be a Distilled or a GroupedImages with images, not {type(train).__name__}.")
         if not isinstance(test, GroupedImages) or not len(test):
             raise ValueError(f"test must be a GroupedImages with images, not {type(test).__name__}.")
-        if test.inferred.all():
-            raise ValueError(
-                "Every group in test was inferred, so fairness cannot be measured. Give it labelled images."
-            )
         needed = list(self.item_shape(train))
         found = list(self.item_shape(test))
         if found != needed:

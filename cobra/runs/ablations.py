@@ -120,9 +120,14 @@ SHIFT = Ablation("shift", (0, 20), data=sweeps.with_shifted_group, test_data=swe
 # This one is ours. The name "vanilla" hides the groups from the whole run, but the function sets only the target.
 MIXTURE = Ablation("target=mixture", objective=vanilla)
 
+# So are these, which estimate the groups where KNOWN and NOISE follow the paper.
+LABELLED = Ablation("labelled", (0, 1), data=sweeps.with_few_labels)
+CORRECTED = Ablation("corrected", (0, 1), data=sweeps.with_corrected_noise)
+ESTIMATING = (LABELLED, CORRECTED)
+
 ABLATIONS = {
     ablation.name: ablation
-    for ablation in (SKEW, GAP, NETWORK, DISCREPANCY, GROUPS, NOISE, KNOWN, RF, DF, MF, SHIFT, MIXTURE)
+    for ablation in (SKEW, GAP, NETWORK, DISCREPANCY, GROUPS, NOISE, KNOWN, RF, DF, MF, SHIFT, MIXTURE, *ESTIMATING)
 }
 
 RESIDUALS = Measure("residuals", residuals)

@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/lib/runs/facts.ipynb #e4be188f
 import pandas as pd
 
+from cobra.data.base import known_groups
 from cobra.data.labels import count_cells
 from cobra.data.spelling import spelt_as
 from cobra.evaluation.predictions import RealData
@@ -31,7 +32,7 @@ FACT_COLUMNS = [
 
 def _known_counts(data: RealData) -> pd.DataFrame:
     """The examples of each class and group, without those whose group is unknown or estimated."""
-    known = ~data.inferred
+    known = known_groups(data) >= 0
     return count_cells(data.labels[known].numpy(), data.groups[known].numpy(), data.class_names, data.group_names)
 
 

@@ -12,11 +12,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from cobra.data.estimates import ESTIMATOR_VERSION
+from cobra.distillation.groups import needs_estimate
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.encoders import module_digest
 from cobra.kinds.revisions import folder_digest, is_on_hub, pinned, split_revision
-from cobra.runs.ablations import MEASURES, shipped_ablation
+from cobra.runs.ablations import ESTIMATING, MEASURES, shipped_ablation
 from cobra.runs.run import Run, eval_network_of, is_timing, measure_of, recipe_of
 from cobra.runs.splits import Fingerprint
 from cobra.runs.store import key_of
@@ -157,6 +159,8 @@ def store_keys(
     of_set = [METHOD_VERSION, trained_on, data_variant, [objective, matching, in_distillation], record.seed]
     for field in sorted(code.keys() - _READ_ONLY_BY_EVALUATION):
         of_set.append([field, code[field]])
+    if needs_estimate(train, run.kind) or hooks in ESTIMATING:
+        of_set.append(["estimator", ESTIMATOR_VERSION])
     if "variant" in code:
         of_set.append(record.variant)
     set_key = key_of(*of_set)

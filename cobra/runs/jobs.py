@@ -25,6 +25,7 @@ from filelock import Timeout
 
 from cobra.compute.gpus import Fp32Settings
 from cobra.compute.runtime import Device, arithmetic_of, hardware, pick_device
+from cobra.data.base import known_groups
 from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
 from cobra.evaluation.answers import Answers
@@ -251,8 +252,7 @@ _SCORES_WITH_DEVIATION = ("accuracy", "eod", "eod_mean")
 
 def _answers_of(report: Report, test: RealData) -> Answers:
     labels = test.labels.numpy()
-    known_groups = test.groups.masked_fill(test.inferred, -1).numpy()
-    return Answers.of(labels, known_groups, np.asarray(report.predictions) == labels)
+    return Answers.of(labels, known_groups(test).numpy(), np.asarray(report.predictions) == labels)
 
 
 def _evaluate(

@@ -20,7 +20,16 @@ from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice, encoder_name
 from cobra.method.objectives import BASELINES, Objective, named_objectives
-from cobra.runs.ablations import MEASURES, Ablation, Measure, Variant, check_variant, read_variant, shipped_ablation
+from cobra.runs.ablations import (
+    LABELLED,
+    MEASURES,
+    Ablation,
+    Measure,
+    Variant,
+    check_variant,
+    read_variant,
+    shipped_ablation,
+)
 from cobra.settings.profiles import BACKBONES, PROFILES
 from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import one_of, whole_number
@@ -333,7 +342,9 @@ def _check(run: Run) -> None:
     if run.given_set is not None:
         _check_given_set(run, run.given_set)
     run.kind.check_evaluator(run.eval_network)
-    if not run.kind.trains_networks and (record.variant or record.measure != "fairness"):
+    suits_photos = run.hooks == LABELLED and record.encoder is not None
+    has_variant = bool(record.variant) and not suits_photos
+    if not run.kind.trains_networks and (has_variant or record.measure != "fairness"):
         raise ValueError("Variants and other measures are for images and new networks, not for a probe.")
 
 # %% ../../nbs/lib/runs/run.ipynb #3dc519ac

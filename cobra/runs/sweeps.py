@@ -7,10 +7,15 @@ __all__ = []
 
 # %% ../../nbs/lib/runs/sweeps.ipynb #8a93fa94
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from cobra.data.benchmarks import variations
 from cobra.data.benchmarks.catalog import FACES
 from cobra.data.grouped import GroupedImages
+from cobra.data.splits import seeded
+from cobra.distillation.groups import estimate_groups
 from cobra.settings.recipes import Recipe
 
 ImageSplits = tuple[GroupedImages, GroupedImages]  # a training set and a test set
@@ -53,6 +58,22 @@ def with_hidden_groups(train: GroupedImages, known: float, seed: int) -> Grouped
 def with_shifted_group(data: GroupedImages, shift: float, seed: int) -> GroupedImages:
     """Add a constant colour to the first group `shift` times over, for Table 19."""
     return variations.semantic_gap(data, shift)
+
+# %% ../../nbs/lib/runs/sweeps.ipynb #cb6bc202
+def with_few_labels(train: GroupedImages, share: float, seed: int) -> GroupedImages:
+    """Keep this `share` of the group labels. With none, `distill` will look for clusters."""
+    is_known = seeded(seed).permutation(len(train)) < round(share * len(train))
+    if not is_known.any():
+        return train.replace(groups=None)
+    groups = np.where(is_known, train.groups.numpy(), np.nan)
+    names = {"class_names": train.class_names, "group_names": train.group_names}
+    kept: dict[str, Any] = {**names, "mean": train.mean, "std": train.std, "name": train.name, "note": train.note}
+    return GroupedImages(train.pixels, train.labels, groups, infer_groups=True, **kept)
+
+
+def with_corrected_noise(train: GroupedImages, fraction: float, seed: int) -> GroupedImages:
+    """Make this `fraction` of the group labels wrong, and then correct them."""
+    return estimate_groups(variations.noisy_groups(train, fraction, seed), correct=True, seed=seed)
 
 # %% ../../nbs/lib/runs/sweeps.ipynb #7eced35e
 def with_discrepancy(recipe: Recipe, name: str) -> Recipe:

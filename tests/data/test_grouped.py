@@ -77,7 +77,7 @@ def test_a_constant_channel_can_be_divided_by():
         ({"labels": np.eye(6)}, "one value per image"),
         ({"labels": "abcabc"}, "not a str"),
         ({"labels": [0.5] * 6}, "whole numbers"),
-        ({"groups": None}, "groups must be a list"),
+        ({"groups": 3}, "groups must be a list"),
         ({"class_names": ["a", "b"]}, "labels holds 'c'"),
         ({"class_names": ["a", "b", "c", "a"]}, "'a' repeats"),
         ({"std": 0}, "std must be"),
@@ -189,8 +189,8 @@ def test_datasets_of_every_kind():
     pairs = TensorDataset(data.images, data.labels)
     small = GroupedImages.from_dataset(pairs, groups=GROUPS, size=(4, 5), channels=1)
     assert small.images.shape == (6, 1, 4, 5) and small.groups.equal(data.groups)
-    with pytest.raises(ValueError, match="Item 0.*groups="):
-        GroupedImages.from_dataset(pairs)
+    with pytest.raises(ValueError, match="Item 0.*no column 'group'"):
+        GroupedImages.from_dataset(pairs, group="group")
     with pytest.raises(ValueError, match="loader.dataset"):
         GroupedImages.from_dataset(DataLoader(data))
 

@@ -120,7 +120,7 @@ def test_known_groups_are_never_changed(table, pixels):
     noise = np.random.default_rng(0).choice(["a", "b", None], len(table))
     data = cobra.GroupedImages(pixels, table.label, noise, infer_groups=True)
     assert all(given in (None, kept) for given, kept in zip(noise, spelled(data)))
-    with pytest.raises(ValueError, match="Every value of groups is missing"):
+    with pytest.raises(ValueError, match="Every value of 'group' is missing.*groups=None"):
         cobra.GroupedImages(pixels, table.label, [None] * len(table), infer_groups=True)
 
 
@@ -143,7 +143,7 @@ def test_results_say_what_was_inferred(table, pixels, tmp_path):
     report, known = cobra.evaluate(small, data), cobra.evaluate(small, data.subset(slice(50, None)))
     assert report.ungrouped == 50 and report.recall.equals(known.recall)
     assert report.accuracy == cobra.evaluate(small, cobra.GroupedImages(pixels, table.label, table.colour)).accuracy
-    with pytest.raises(ValueError, match="Every group in test was inferred"):
+    with pytest.warns(UserWarning, match="fairness is unknown"):
         cobra.evaluate(small, data.subset(slice(50)))
 
 

@@ -242,8 +242,9 @@ def test_a_column_of_a_vector_can_be_picked():
     items = [(torch.ones(1, 2, 2), y, torch.tensor([place, y, 5])) for place, y in [(0, 0), (1, 0), (1, 1)]]
     assert GroupedImages.from_dataset(items, groups=0).groups.tolist() == [0, 1, 1]
     assert GroupedImages.from_dataset(items, group=[0, 2]).group_names == ["0 & 5", "1 & 5"]
-    with pytest.raises(ValueError, match=r"it has \[0, 1, 2, .*Pass groups="):
-        GroupedImages.from_dataset(items)
+    assert not GroupedImages.from_dataset(items).has_groups
+    with pytest.raises(ValueError, match=r"has no column 3. It has \[0, 1, 2, "):
+        GroupedImages.from_dataset(items, groups=3)
     rows = [{"image": image, "label": y, "a": "x", "b": int(vector[0])} for image, y, vector in items]
     assert GroupedImages.from_dataset(rows, groups=["a", "b"]).attributes == {"a": ["x", "x"], "b": ["0", "1"]}
 

@@ -170,7 +170,7 @@ def fewer_groups(data: GroupedImages, count: int) -> GroupedImages:
     for group in range(count):
         names.append("+".join(data.group_names[old] for old in np.flatnonzero(new_group == group)))
     fewer = data.replace(groups=new_group[data.groups.numpy()], group_names=names)
-    fewer.inferred = data.inferred
+    fewer._keep_marks(data)
     return fewer
 
 # %% ../../../nbs/lib/data/benchmarks/variations.ipynb #5caaaa5d

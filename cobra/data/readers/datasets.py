@@ -77,7 +77,7 @@ def _fields(item: object, dataset: object) -> dict[Any, Any]:
     if isinstance(item, Mapping):
         return dict(item)
     if not isinstance(item, tuple | list) or len(item) not in (2, 3):
-        raise ValueError("expected (image, label, group), (image, label) together with groups=, or a dict.")
+        raise ValueError("expected (image, label, group), (image, label), or a dict.")
     fields: dict[Any, Any] = dict(zip(("image", "label", "group"), item))
     for slot in ("group", "label"):  # the last part that is a dict or a vector is unpacked
         value: Any = fields.get(slot)
@@ -102,8 +102,6 @@ def _key(fields: dict[Any, Any], wanted: object, dataset: object) -> object:
     keys = list(fields)
     if isinstance(wanted, Integral) and wanted not in fields:
         wanted = dict(enumerate(_entry_names(dataset))).get(int(wanted), wanted)
-    if wanted == "group" and wanted not in map(column_key, keys):
-        raise ValueError(f"it has {keys[:50]} and no 'group'. Pass groups=, with one of these or a value per image.")
     return keys[find_column(keys, wanted, "it")]
 
 
@@ -141,8 +139,11 @@ class _Plan(NamedTuple):
 class _ItemReader:
     """Yields the image of each item, and collects the other fields in `columns` on the way."""
 
-    def __init__(self, dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation) -> None:
+    def __init__(
+        self, dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation, optional: str | None = None
+    ) -> None:
         self.dataset = dataset
+        self.optional = optional  # a field that is read if the first item has it
         self.image = image
         self.wanted = wanted
         self.prepare = prepare
@@ -170,6 +171,9 @@ class _ItemReader:
         fields = _fields(item, origin)
         if len(self.splits) == len(self.dataset):
             fields = {"split": self.splits[index]} | fields
+        if index == 0 and self.optional in [column_key(key) for key in fields]:
+            self.wanted = [*self.wanted, self.optional]
+            self.columns[self.optional] = []
         if index == 0:  # a field that marks splits is kept, so that pooling them gets a warning
             self.columns.update({key: [] for key, value in fields.items() if looks_like_split(key, value)})
         form = (id(origin), *fields)
@@ -197,10 +201,10 @@ def _named(value: object, names: dict[Any, Any]) -> object:
 
 
 def read_fields(
-    dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation
+    dataset: Any, image: object, wanted: Sequence[object], prepare: Preparation, optional: str | None = None
 ) -> tuple[Tensor, pd.DataFrame]:
-    """The images, and a column for each field that is `wanted` or that looks like a split."""
-    reader = _ItemReader(dataset, image, wanted, prepare)
+    """The images, and a column for each field that is `wanted`, is `optional` and there, or looks like a split."""
+    reader = _ItemReader(dataset, image, wanted, prepare, optional)
     with torch.random.fork_rng(devices=[]):  # random transforms would move the caller's generator
         pixels = stack(reader, len(dataset), levels=prepare.levels)
     frame = pd.DataFrame({field: _in_order(values, reader.orders[field]) for field, values in reader.columns.items()})
@@ -241,8 +245,11 @@ def read_dataset(
     if groups is not None:
         given = given_groups(groups, len(dataset))
     else:
-        given = group_columns("group" if group is None else group)
+        given = group_columns(group)
     check_names([image, label, *given])
     group_fields = given if isinstance(given, list) else []  # a dict holds the groups themselves
-    images, frame = read_fields(dataset, image, [label, *group_fields, *checked_where(where)], prepare)
+    optional = None if given else "group"
+    images, frame = read_fields(dataset, image, [label, *group_fields, *checked_where(where)], prepare, optional)
+    if optional in frame:
+        given = [optional]
     return images, select(frame, label, given, where, options)

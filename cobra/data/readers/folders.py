@@ -60,9 +60,11 @@ def as_path(what: str, value: object) -> Path:
     return Path(value).expanduser()
 
 # %% ../../../nbs/lib/data/readers/folders.ipynb #2ce66d8c
-def list_folder(folder: str | os.PathLike[str]) -> tuple[list[str], list[str], list[str]]:
-    """The paths, classes and groups of the images in `folder/<class>/<group>/`."""
-    layout = "Expected <folder>/<class>/<group>/<image>."
+def list_folder(
+    folder: str | os.PathLike[str], allow_gaps: bool = False
+) -> tuple[list[str], list[str], list[str | None]]:
+    """The paths, classes and groups of the images in `folder`. With `allow_gaps`, only some need to have a group."""
+    layout = "Expected <folder>/<class>/<group>/<image>, or <folder>/<class>/<image> if there are no groups."
     root = as_path("folder", folder).absolute()
     if not root.is_dir():
         raise FileNotFoundError(f"There is no folder {root}. {layout}")
@@ -74,13 +76,19 @@ def list_folder(folder: str | os.PathLike[str]) -> tuple[list[str], list[str], l
     prefix = os.path.join(root, "")
     for file in files:
         levels = file.removeprefix(prefix).split(os.sep)
-        if len(levels) < 3:
-            raise ValueError(f"{file} is not in a group's folder. {layout} If a table lists it, use from_csv.")
+        if len(levels) < 2:
+            raise ValueError(f"{file} is not in a class's folder. {layout} If a table lists it, use from_csv.")
         labels.append(levels[0])
-        groups.append(levels[1])
+        groups.append(levels[1] if len(levels) > 2 else None)
     top_level = {label.lower() for label in labels}
     if top_level <= SPLIT_NAMES and top_level & {"train", "training"}:
         raise ValueError(f"{root} holds splits, not classes. Read each alone, as in {root / labels[0]}. {layout}")
+    if any(groups) and not all(groups) and not allow_gaps:
+        grouped = next(file for file, group in zip(files, groups) if group)
+        raise ValueError(
+            f"{files[groups.index(None)]} is not in a group's folder, but {grouped} is. Pass infer_groups=True to "
+            "estimate the missing groups, or group=None if those folders are not groups."
+        )
     return files, labels, groups
 
 # %% ../../../nbs/lib/data/readers/folders.ipynb #7df1e276

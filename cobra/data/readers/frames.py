@@ -102,15 +102,17 @@ def _warn_of_pooled_splits(frame: pd.DataFrame, used: Sequence[object]) -> None:
 
 
 def group_columns(group: object) -> list[Any]:
-    """One column's name or several, as a list."""
+    """One column's name, several or None, as a list."""
+    if group is None:
+        return []
     if isinstance(group, list | tuple | pd.Index):
         return list(group)
     return [group]
 
 
 def check_names(columns: Sequence[object]) -> None:
-    """Check that `columns` are names: that of the images, that of the labels, and one or more of groups."""
-    if len(columns) < 3 or not all(isinstance(column, str | Integral) and str(column).strip() for column in columns):
+    """Check that `columns` are names: that of the images, that of the labels, and any of groups."""
+    if not all(isinstance(column, str | Integral) and str(column).strip() for column in columns):
         raise ValueError(
             f"image, label and group must be the names of columns, not {list(columns)!r:.200}. To use values of your "
             "own, add them as a column: from_frame(frame.assign(group=values))."
@@ -134,7 +136,7 @@ def select(
         attributes = {column: _column_of(chosen, column) for column in groups}
     _warn_of_pooled_splits(chosen, [label, *groups, *(where or {})])
     source = Source(_row_title(chosen), label, frame.attrs.get("cobra_is_text", False))
-    cleaned = clean(labels, attributes, len(rows), options, source)
+    cleaned = clean(labels, attributes or None, len(rows), options, source)
     return cleaned._replace(rows=rows[cleaned.rows])  # positions in `frame`, and no longer in `chosen`
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #a44161da
@@ -186,7 +188,7 @@ def open_table(
     table: pd.DataFrame | str | os.PathLike[str],
     image: str,
     label: str,
-    group: str | Sequence[str],
+    group: str | Sequence[str] | None,
     where: Where,
     encoding: str | None = None,
     split_file: str | os.PathLike[str] | None = None,
@@ -214,7 +216,7 @@ def open_table(
 # %% ../../../nbs/lib/data/readers/frames.ipynb #c29551f3
 def split_options(options: dict[str, Any]) -> tuple[LabelOptions, dict[str, Any]]:
     """Sort the keywords of a from_ call into those that clean its rows, and those that the constructor needs."""
-    for_labels = list(vars(LabelOptions()))
+    for_labels = ["class_names", "group_names", "bins", "missing", "drop_missing", "infer_groups"]
     for_constructor = ["mean", "std", "name", "note"]
     # These never arrive here, but an error should be able to suggest them for a misspelt keyword.
     named_parameters = ["group", "where", "size", "channels", "fit", "bits"]
@@ -224,9 +226,9 @@ def split_options(options: dict[str, Any]) -> tuple[LabelOptions, dict[str, Any]
     return label_options, {key: options[key] for key in for_constructor if key in options}
 
 # %% ../../../nbs/lib/data/readers/frames.ipynb #112a6cd6
-def folder_table(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """A row with the path, label and group of each image in `folder/<class>/<group>/`."""
-    paths, labels, groups = list_folder(folder)
+def folder_table(folder: str | os.PathLike[str], allow_gaps: bool = False) -> pd.DataFrame:
+    """A row with the path, label and group of each image in `folder`. The group is None outside a group's folder."""
+    paths, labels, groups = list_folder(folder, allow_gaps)
     frame = pd.DataFrame({"path": paths, "label": labels, "group": groups}, dtype=object)
     frame.attrs = {"cobra_title": str(folder), "cobra_row": "File"}
     return frame

@@ -62,7 +62,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     return text
 
 # %% ../../../nbs/lib/data/readers/tables.ipynb #afa82538
-_NAME_THEM = "Name the columns with image=, label= and group=."
+_NAME_THEM = "Name the columns with image=, label= and group=. If there are no groups, pass group=None."
 
 
 def find_column(header: Sequence[object], column: object, title: str, remedy: str = _NAME_THEM) -> int:

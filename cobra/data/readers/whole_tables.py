@@ -65,8 +65,8 @@ def _layout(lines: list[str], needed: Sequence[object], names: Sequence[str] | N
     if names is not None or all(str(column).isdecimal() for column in needed):
         return _without_header(lines, names, path)
     remedy = (
-        "Name the columns with label= and group=. If the file has no header, give their positions, counted from 0, "
-        "or name all columns with columns=."
+        "Name the columns with label= and group=, or pass group=None if there are no groups. If the file has no "
+        "header, give their positions, counted from 0, or name all columns with columns=."
     )
     start, delimiter, header = find_header("".join(lines), needed, path, remedy)
     return _Layout(start + 1 + sum(name.count("\n") for name in header), delimiter, header, has_header=True)
