@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -50,7 +51,9 @@ class Encoder(nn.Module):
         self.output = output
         self.preprocessing: Preprocessing | None = None
         self.eval().float().requires_grad_(False)
-        self.digests: list[str] = []  # `load_encoder` sets them
+        # `load_encoder` sets these two.
+        self.digests: list[str] = []
+        self.info: dict[str, Any] | None = None  # for the card of an exported set
         if self.size:  # a library's model, which takes the faster layout
             self.to(memory_format=torch.channels_last)
 
@@ -141,6 +144,7 @@ def _of_pretrained(name: str, pretrained: Pretrained, shape: tuple[int, ...], cr
     if preprocessing.channels not in (1, 3):
         raise unusable(name, f"it takes {preprocessing.channels} channels, and images have 1 or 3")
     encoder = Encoder(pretrained.model, preprocessing.size, *preprocessing.colors, pretrained.output)
+    encoder.info = pretrained.describe()
     picture = _test_picture(shape)
     whole = encoder.whole(picture)
     try:

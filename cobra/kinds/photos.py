@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/kinds/photos.ipynb #141336d7
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -94,7 +95,8 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
         step_size: float | None,
     ) -> Distilled:
         recipe = recipe.replace(encoder=pinned(self.encoder_name))
-        return super().result(items, train, real, recipe, seed, step_size)
+        small = super().result(items, train, real, recipe, seed, step_size)
+        return replace(small, encoder_info=real.encoder.info)
 
     def evaluate(
         self,

@@ -19,10 +19,10 @@ def with_channels(images: Tensor, channels: int) -> Tensor:
     if channels == 3 or images.shape[1] == 1:
         return images.expand(-1, channels, -1, -1)
     red, green, blue = images.split(1, dim=1)
-    grey = 0.299 * red + 0.587 * green + 0.114 * blue  # as in Pillow
+    grey = (19595.0 * red + 38470.0 * green + 7471.0 * blue) / 2**16  # Pillow's weights, and below its rounding
     if images.is_floating_point():
         return grey
-    return grey.round().byte()
+    return (grey + 0.5).byte()
 
 
 class Colors(NamedTuple):

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/lib/kinds/pretrained.ipynb #f413ec99
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,8 +49,22 @@ class Pretrained(NamedTuple):
     model: nn.Module
     preprocessing: Preprocessing
     output: str | None = None  # a key of OUTPUTS
-    loader: str = "AutoModel"  # the class of transformers that loaded it
-    options: dict[str, Any] | None = None  # and its keywords
+    loading: dict[str, Any] | None = None  # how its library loads it; None for a module of the user's
+
+    def describe(self) -> dict[str, Any]:
+        """All that a program needs to get the same embeddings, as JSON holds it."""
+        preprocessing = self.preprocessing
+        info = {
+            "library": preprocessing.library,
+            "channels": preprocessing.channels,
+            "size": preprocessing.size,
+            "output": self.output,
+            **preprocessing.colors._asdict(),
+            **(self.loading or {}),
+        }
+        if preprocessing.library == "timm":
+            info["data_config"] = preprocessing.settings
+        return json.loads(json.dumps(info))
 
 # %% ../../nbs/lib/kinds/pretrained.ipynb #7aeee0fb
 def unusable(name: str, reason: object) -> ValueError:
@@ -86,12 +101,13 @@ def _of_transformers(name: str, config: dict[str, Any]) -> Pretrained:
         raise ValueError(f"its files lack {len(missing_weights)} of the weights of {type(model).__name__}")
     if family == "siglip":  # it has no projection
         model = model.vision_model
+        loader = "SiglipVisionModel"
     if hasattr(model, "get_image_features"):
         output = "image_features"
         model.text_model = None  # which is half of the memory
     elif model.main_input_name != "pixel_values":
         raise ValueError("it takes no images")
-    elif loader != "AutoModel":
+    elif hasattr(model, "visual_projection"):
         output = "projected"
     elif missing_weights:  # the pooler would be random
         output = "first_token"
@@ -103,7 +119,8 @@ def _of_transformers(name: str, config: dict[str, Any]) -> Pretrained:
     except OSError as error:
         raise ValueError("no image processor was found with it, and save_pretrained would write one") from error
     channels = getattr(getattr(model.config, "vision_config", model.config), "num_channels", 3)
-    return Pretrained(model, ProcessorPreprocessing(processor, channels), output, loader, options)
+    call = {"source": source, "revision": revision, "loader": loader, "options": options}
+    return Pretrained(model, ProcessorPreprocessing(processor, channels), output, call)
 
 
 def load_pretrained(name: str) -> Pretrained:
@@ -115,7 +132,8 @@ def load_pretrained(name: str) -> Pretrained:
                 return _of_transformers(name, config)
             import timm
 
-            source = "local-dir" if is_folder(name) else "hf-hub"
-            return of_timm(timm.create_model(f"{source}:{name}", pretrained=True, num_classes=0))
+            source = f"local-dir:{name}" if is_folder(name) else f"hf-hub:{name}"
+            model = timm.create_model(source, pretrained=True, num_classes=0)
+            return of_timm(model)._replace(loading={"source": source})
         except (ValueError, KeyError, TypeError, RuntimeError) as error:
             raise unusable(name, error) from error

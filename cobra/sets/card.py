@@ -13,6 +13,8 @@ from typing import Any
 
 from torch import Tensor
 
+from cobra.sets.probe_script import probe_script
+
 # %% ../../nbs/lib/sets/card.ipynb #f0f0f1ad
 _CARD = """---
 configs:
@@ -22,17 +24,17 @@ configs:
 
 # A distilled dataset
 
-{count:,} images of {shape}, in {classes:,} classes, made by cobra-distill.
+{count:,} images of {shape}, in {classes:,} classes, {origin}.
 
 **Distillation is not anonymisation.** These images may show the real ones that they were made from. Treat them as you
 would those, and keep to the licence and the consent that those came with.
 
 Read this folder with `torchvision.datasets.ImageFolder(folder)` or `datasets.load_dataset(folder)`. `metadata.csv` has
-each file's label, and `classes.json` the exact class names. Scale pixels to 0-1, then normalise training and test
-images alike:
+each file's label, and `classes.json` the exact class names.{soft_labels}
 
-    mean = {mean}
-    std = {std}
+## How to train on it
+
+{training}
 
 ## Real images behind it, by class and group
 
@@ -40,11 +42,33 @@ images alike:
 
 ## Recipe
 
-The seed was {seed}. Groups were inferred for {inferred_groups:,} real images. The `eval_` fields say how cobra trains
-on the set. The files are clipped to 0-1 and rounded to 8 bits, so scores can differ from those of the unrounded set.
+The seed was {seed}. Groups were inferred for {inferred_groups:,} real images.
 
     {recipe}
 """
+_SOFT_LABELS = """ The set has soft labels: train on the columns `p_0`, `p_1`
+and so on, which hold each class's probability, and not on `label`."""
+_FOR_NETWORK = """\
+Scale pixels to 0-1, then normalise training and test images alike:
+
+    mean = {mean}
+    std = {std}
+
+The recipe's `eval_` fields say how cobra trains on the set. The files are clipped to 0-1 and rounded to 8 bits, so
+scores can differ from those of the unrounded set."""
+_FOR_ENCODER = """\
+The set was made to train a logistic regression on the embeddings of one frozen encoder, {name}.
+It may teach another encoder little, and fine-tuning on it may score far lower.{own_model}
+
+This program gives the score of `cobra.evaluate` in fp32. Under bf16, a few close predictions differ. It crops each test
+photo to the set's shape, as cobra does by default. If you read yours with `fit="pad"` or `"stretch"`, change `read`.
+
+```python
+{script}```"""
+_OWN_MODEL = """
+
+The set does not record how to load that encoder, so you must build it. It must take whole images on the 0-1 scale,
+resize and normalise them as it needs, and return their embeddings."""
 
 
 def _escaped(cell: object) -> str:
@@ -66,15 +90,31 @@ def _counts_table(class_names: list[str], group_counts: dict[str, list[int]] | N
     return "\n".join([header, rule, *rows])
 
 
+def _training(fields: dict[str, Any], pictures: Tensor) -> str:
+    recipe = fields["recipe"]
+    if not recipe.encoder:
+        return _FOR_NETWORK.format(mean=fields["mean"], std=fields["std"])
+    info = fields["encoder_info"] or {}
+    return _FOR_ENCODER.format(
+        name=_escaped(recipe.encoder),
+        own_model="" if info else _OWN_MODEL,
+        script=probe_script(recipe, info, tuple(pictures.shape[1:]), fields["soft_labels"] is not None),
+    )
+
+
 def dataset_card(fields: dict[str, Any], pictures: Tensor) -> str:
     """The README for the `fields` of a `Distilled`."""
     recipe = asdict(fields["recipe"]) | {"learned_step_size": fields["step_size"]}
+    origin = "made by cobra-distill"
+    if fields["source"]:
+        origin = f"made by {_escaped(fields['source'])} and exported by cobra-distill"
     return _CARD.format(
         count=len(pictures),
         shape=" x ".join(map(str, pictures.shape[1:])),
         classes=len(fields["class_names"]),
-        mean=fields["mean"],
-        std=fields["std"],
+        origin=origin,
+        soft_labels="" if fields["soft_labels"] is None else _SOFT_LABELS,
+        training=_training(fields, pictures),
         counts=_counts_table(fields["class_names"], fields["group_counts"]),
         seed=fields["seed"],
         inferred_groups=fields["inferred_groups"],

@@ -117,6 +117,7 @@ def _join(first: "Distilled", second: object) -> "Distilled":
         group_counts=_joined_counts(first, second),
         soft_labels=_joined_soft_labels(first, second, names, order),
         source=" + ".join(sources) or None,
+        encoder_info=first.encoder_info,
     )
 
 
@@ -177,6 +178,8 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int | Tensor]]):
         float32 [decoded images, classes]: probabilities, which a model learns from in place of `labels`.
     source : str, optional
         The other tool that made the set. Only such a set may have classes of unequal size.
+    encoder_info : dict, optional
+        How the set's encoder is loaded and fed, for the card that `save_images` writes.
 
     Examples
     --------
@@ -199,6 +202,7 @@ class Distilled(DistilledSet, Dataset[tuple[Tensor, int | Tensor]]):
     group_counts: dict[str, list[int]] | None = None
     soft_labels: Tensor | None = None
     source: str | None = None
+    encoder_info: dict[str, Any] | None = None
     _from_file: InitVar[bool] = False
 
     def __post_init__(self, _from_file: bool) -> None:

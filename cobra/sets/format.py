@@ -30,7 +30,8 @@ from cobra.support.files import atomic
 VERSION = 2  # the newest that we read
 _TENSORS = ("images", "labels", "soft_labels")
 _REQUIRED = ("class_names", "mean", "std", "seed", "step_size")
-_OPTIONAL = {"inferred_groups": 0, "group_counts": None, "source": None}  # written only if they differ from these
+# These are written only if they differ from the values here.
+_OPTIONAL = {"inferred_groups": 0, "group_counts": None, "source": None, "encoder_info": None}
 
 # %% ../../nbs/lib/sets/format.ipynb #681f31fa
 def _checksum(tensor: Tensor) -> str:

@@ -2,9 +2,13 @@
 
 import json
 import os
+import re
 import shutil
+import sys
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
@@ -257,6 +261,66 @@ def test_a_gpu_gives_the_cpus_set_and_scores(uneven, tmp_path, monkeypatch, fami
     finally:
         _of_name.cache_clear()  # the loaded model must not outlive its fake GPU
     torch.testing.assert_close(on_gpu, on_cpu, atol=1e-3, rtol=0)
+
+
+def follow_the_card(small, test, tmp_path, monkeypatch, **given):
+    """Export `small` and `test`, run the card's program beside them, and return the program's variables."""
+    small.save(tmp_path / "set")
+    cobra.Distilled.load(tmp_path / "set").save_images(tmp_path / "exported")
+    for index, (photo, label) in enumerate(zip(as_pil(test.images), test.labels)):
+        folder = tmp_path / "test" / test.class_names[label] / "any group"
+        folder.mkdir(parents=True, exist_ok=True)
+        photo.resize((2 * photo.width, 3 * photo.height)).save(folder / f"{index:02}.png")
+    card = (tmp_path / "exported/README.md").read_text("utf-8")
+    (program,) = re.findall(r"```python\n(.*?)```", card, re.DOTALL)
+    with monkeypatch.context() as patch:
+        patch.chdir(tmp_path / "exported")
+        patch.setitem(sys.modules, "cobra", None)
+        exec(program, given)
+    return given
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *["clip", "clip_vision", "data2vec", "dinov2", "ijepa", "poolformer", "siglip", "vit", "vit_mae"],
+        *["timm", "timm, whole", "mobilevit, whole", "dinov2, grey", "dinov2, soft", "grey timm module", "module"],
+    ],
+)
+def test_following_the_card_alone_gives_the_reported_score(uneven, tmp_path, monkeypatch, capsys, case):
+    family, _, option = case.partition(", ")
+    encoder = tmp_path / "model"
+    given = {}
+    if family == "timm":
+        saved_timm(encoder)
+    elif family == "module":
+        encoder = given["model"] = torch.nn.Conv2d(3, 4, 8, 8)
+    elif family == "grey timm module":
+        encoder = given["model"] = timm.create_model("test_vit", img_size=32, in_chans=1, depth=1)
+    else:
+        saved(family, encoder)
+    if option == "grey":
+        uneven = cobra.GroupedImages(uneven.images[:, :1], uneven.labels, uneven.groups)
+    small = cobra.distill(uneven, 2, encoder=encoder, iterations=1, crop=option != "whole")
+    if option == "soft":
+        small = replace(small, soft_labels=(2 * F.one_hot(small.labels) + torch.rand(6, 3)).softmax(1))
+
+    theirs = follow_the_card(small, uneven, tmp_path, monkeypatch, **given)
+    files = [str(tmp_path / "exported" / path) for path in theirs["photos"]]
+    frame = pd.DataFrame({"path": files, "label": [path.parts[-3] for path in theirs["photos"]], "group": "x"})
+    test = cobra.GroupedImages.from_frame(frame, size=(16, 24), channels=uneven.images.shape[1])
+    report = cobra.evaluate(small, test, encoder=given.get("model"))
+    assert np.allclose(theirs["test_embeddings"], report.model[0].transform(test.images), atol=1e-4)
+    assert np.allclose(theirs["probe"].predict_proba(theirs["test_embeddings"]), report.scores, atol=2e-3)
+    assert f"accuracy {report.accuracy:.1f}" in capsys.readouterr().out
+
+
+def test_the_card_loads_the_commit_that_the_set_was_made_for(uneven, tmp_path, monkeypatch, hub):
+    hub("3" * 40, "main")
+    small = cobra.distill(uneven, 1, encoder="me/net", iterations=1)
+    hub("4" * 40, "main")
+    theirs = follow_the_card(small, uneven, tmp_path, monkeypatch)
+    assert np.allclose(theirs["probe"].coef_, cobra.evaluate(small, uneven).model[-1].coef_, atol=1e-3)
 
 
 def text_model(folder):
