@@ -159,7 +159,8 @@ def _validate(scores: np.ndarray, labels: np.ndarray, stated: np.ndarray, classe
 
 def _sample(groups: np.ndarray, seed: int) -> np.ndarray:
     """Shuffled rows that have a label. There are `SAMPLE` at most, and a few more so that no rare group is lost."""
-    rows = seeded(seed).permutation(np.flatnonzero(groups >= 0))
+    # Another kind of generator than `seeded`, which with this seed may have chosen the labels to hide or to spoil.
+    rows = np.random.default_rng(seed).permutation(np.flatnonzero(groups >= 0))
     places = np.arange(len(rows))
     return rows[(places < SAMPLE) | (ranks(groups[rows], places) < 20)]
 

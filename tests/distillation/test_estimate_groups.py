@@ -236,9 +236,9 @@ def test_an_encoder_fills_what_the_pixels_cannot_show():
 # Wrong labels
 
 
-@pytest.mark.parametrize("fraction", [0, 0.1, 0.5])
-def test_wrong_labels_are_replaced_only_on_request(fraction, capsys):
-    train = cobra.load("cmnist-bg")[0].subset(slice(3000))
+@pytest.mark.parametrize("fraction, count", [(0, 3000), (0.1, 3000), (0.5, 3000), (0.5, 20_000)])  # the last is sampled
+def test_wrong_labels_are_replaced_only_on_request(fraction, count, capsys):
+    train = cobra.load("cmnist-bg")[0].subset(slice(count))
     noisy = noisy_groups(train, fraction)
     assert estimate_groups(noisy).groups.equal(noisy.groups)
     found = estimate_groups(noisy, correct=True)
