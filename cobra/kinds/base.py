@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/lib/kinds/base.ipynb #5f943cf6
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -39,6 +40,7 @@ class Sizes(NamedTuple):
     test: int
     classes: int
     item: int  # the pixels of an image, or the columns of a row
+    encoder: float = 30  # the units of work for one photo in an encoder, if there is one; ResNet18 takes 30
 
 
 class Evaluation(NamedTuple):
@@ -189,6 +191,14 @@ class Kind(ABC, Generic[Data, Set, Real]):
         snapshot: Snapshot | None = None,
     ) -> Evaluation:
         """Train a model on `train`, and score it on `test`. Long training goes on from `snapshot`, and updates it."""
+
+    def encoder_work(self, data: Data) -> float:
+        """The work for one item in the encoder, which this loads. It is 0 if there is none."""
+        return 0
+
+    def cache_work(self, data: Data, dtype: torch.dtype) -> dict[Path, float]:
+        """The files that the cache will hold for `data`, and the work of making each."""
+        return {}
 
     @abstractmethod
     def distillation_work(self, recipe: Recipe, sizes: Sizes) -> float: ...

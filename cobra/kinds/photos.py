@@ -8,17 +8,19 @@ __all__ = []
 # %% ../../nbs/lib/kinds/photos.ipynb #141336d7
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 from cobra.compute.runtime import Device, Runtime, send
 from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
 from cobra.kinds.base import Evaluation, Evaluator, Sizes
-from cobra.kinds.embeddings import embedded
+from cobra.kinds.embeddings import blocks_of, embedded
 from cobra.kinds.encoders import Encoder, EncoderChoice, encoder_name, load_encoder
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
@@ -56,7 +58,7 @@ class RealPhotos(Embedded):
         items.copy_(self.normalize(self.normalize.undo(items).clamp(0, 1)))
 
 # %% ../../nbs/lib/kinds/photos.ipynb #5aabb1c5
-_ENCODER_PASS = 30  # units of work for one photo
+_FLOP_IN_A_UNIT = 1.25e8
 
 
 def _embeddings(encoder: Encoder, runtime: Runtime, images: Tensor) -> np.ndarray:
@@ -121,10 +123,22 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
     def model_name(self, classifier: Evaluator) -> str:
         return f"{super().model_name(classifier)} on {pinned(self.encoder_name)}"
 
+    def encoder_work(self, data: GroupedImages) -> float:
+        encoder = self.encoder(data)
+        blank = torch.zeros(1, *self.item_shape(data), dtype=torch.uint8)
+        with torch.no_grad(), FlopCounterMode(display=False) as counter:
+            encoder.forward(blank)
+        return 1 + counter.get_total_flops() / _FLOP_IN_A_UNIT  # 1 is for preparing the photo
+
+    def cache_work(self, data: GroupedImages, dtype: torch.dtype) -> dict[Path, float]:
+        each = self.encoder_work(data)
+        blocks = blocks_of(self.encoder(data), data.pixels, dtype)
+        return {path: each * (block.stop - block.start) for block, path in blocks}
+
     def distillation_work(self, recipe: Recipe, sizes: Sizes) -> float:
-        return recipe.iterations * sizes.classes * recipe.ipc * 3 * _ENCODER_PASS
+        return recipe.iterations * sizes.classes * recipe.ipc * 3 * sizes.encoder
 
     def evaluation_work(
         self, recipe: Recipe, sizes: Sizes, network: Evaluator, on_real_data: bool, repeats: int
     ) -> float:
-        return sizes.classes * recipe.ipc * _ENCODER_PASS  # the real photos' embeddings are cached
+        return sizes.classes * recipe.ipc * sizes.encoder  # the real photos count in `cache_work`

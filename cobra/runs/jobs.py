@@ -71,6 +71,7 @@ class Job:
     fingerprints: list[Fingerprint] = field(default_factory=list, compare=False)  # of the two splits
     code: dict[str, str] = field(default_factory=dict, compare=False)  # the digests of the user's own parts
     facts: Entry = field(default_factory=dict, compare=False)  # the columns that describe the data and the model
+    cache_work: dict[Path, float] = field(default_factory=dict, compare=False)  # for each block of embeddings
     source: str = SOURCE
     # PyTorch's settings for fp32 in the planning process, which a worker takes over.
     fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)

@@ -17,6 +17,7 @@ from cobra.kinds.base import Sizes
 from cobra.method.objectives import GROUP_BLIND
 from cobra.runs.identity import data_variant_of, is_current
 from cobra.runs.jobs import Job
+from cobra.runs.remaining import Remaining
 from cobra.runs.run import Run, eval_network_of, is_timing, recipe_of
 from cobra.runs.store import Entry, Store
 from cobra.settings.recipes import Recipe
@@ -121,11 +122,18 @@ class Clock:
         return median(rate for rates in rates_by_step.values() for rate in rates)
 
     def seconds(self, jobs: list[Job], store: Store) -> float:
-        """The time for all of `jobs`, one after another. A set that several of them share counts once."""
-        to_distil = {job.set_key: job for job in jobs if not store.path(job.set_key, "json").exists()}
+        """The time for what is left of `jobs`, one after another. A set or an embedding that they share counts once."""
+        remaining = Remaining(store)
         total = 0.0
-        for job in to_distil.values():
-            total += self.rate(job, job.run.record.backbone) * _distillation_work(job.run, job.recipe, job.sizes)
+        sets = {job.set_key: job for job in jobs}
+        for job in sets.values():
+            work = remaining.of_distillation(job) * _distillation_work(job.run, job.recipe, job.sizes)
+            total += self.rate(job, job.run.record.backbone) * work
         for job in jobs:
-            total += self.rate(job, "evaluation") * _evaluation_work(job.run, job.recipe, job.sizes)
+            work = remaining.of_evaluation(job) * _evaluation_work(job.run, job.recipe, job.sizes)
+            total += self.rate(job, "evaluation") * work
+        blocks = {path: job for job in jobs for path in job.cache_work}
+        for path, job in blocks.items():
+            if not path.exists():
+                total += self.rate(job, "probe") * job.cache_work[path]
         return total

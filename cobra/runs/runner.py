@@ -24,6 +24,7 @@ from cobra.runs.devices import devices_of, threads_each
 from cobra.runs.identity import Memo
 from cobra.runs.jobs import Job, make_job, outcome, set_of
 from cobra.runs.plan import Clock, bytes_of_experts, guessed_seconds_per_unit, in_order_of_use
+from cobra.runs.remaining import with_encoder_work
 from cobra.runs.rows import frame_of
 from cobra.runs.run import Run, eval_network_of, is_timing
 from cobra.runs.slurm import work_on_slurm
@@ -36,8 +37,8 @@ from cobra.support.files import Folder, cache_folder, project_path
 from cobra.support.progress import say
 
 # %% ../../nbs/lib/runs/runner.ipynb #3dbb5907
-def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool) -> list[Job | None]:
-    """The job of each run, or None where the run's dataset is missing."""
+def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool, store: Store, device: str) -> list[Job | None]:
+    """The job of each run, or None where the run's dataset is missing. What `store` lacks is priced for `device`."""
     jobs: list[Job | None] = [None] * len(runs)
     memo: Memo = {}
     missing: dict[str, str] = {}  # the error of each dataset that is not there
@@ -51,7 +52,10 @@ def _jobs(runs: list[Run], root: Path, machine: str, skip_missing: bool) -> list
         if dataset in missing:
             continue
         try:
-            jobs[index] = make_job(runs[index], root, machine, memo)
+            job = make_job(runs[index], root, machine, memo)
+            if not store.path(job.key, "json").exists():
+                job = with_encoder_work(job, device, memo)
+            jobs[index] = job
         except sources.MissingDataset as error:
             if not skip_missing:
                 raise
@@ -293,7 +297,8 @@ def run_all(
             # We can neither compute a result nor find one, so we need not load any data.
             return frame_of(runs, [{"status": "not run"}] * len(runs))
 
-        jobs = _jobs(runs, project_path(sources.data_root(data_root)), machine, skip_missing)
+        root = project_path(sources.data_root(data_root))
+        jobs = _jobs(runs, root, machine, skip_missing, stored, devices[0] if devices else "cpu")
         needed = {job.key: job for job in jobs if job}  # several runs may share one job
         entries = _finished(needed, stored)
         todo = [job for key, job in needed.items() if key not in entries]
