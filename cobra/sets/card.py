@@ -47,7 +47,8 @@ The seed was {seed}. Groups were inferred for {inferred_groups:,} real images.
     {recipe}
 """
 _SOFT_LABELS = """ The set has soft labels: train on the columns `p_0`, `p_1`
-and so on, which hold each class's probability, and not on `label`."""
+and so on, which hold each class's probability, and not on `label`. A class may have no image of its own, so
+give `ImageFolder` the argument `allow_empty=True`."""
 _FOR_NETWORK = """\
 Scale pixels to 0-1, then normalise training and test images alike:
 

@@ -116,11 +116,15 @@ def test_a_probe_learns_as_in_plain_pytorch(uneven, classes, classifier):
     assert np.abs(hard.scores - report.scores).max().max() > 0.02
 
 
-def test_any_classifier_with_weights_learns_them_and_any_other_is_refused(theirs, uneven):
+def test_any_classifier_with_weights_learns_them_and_any_other_is_refused(theirs, uneven, monkeypatch):
     tree = cobra.evaluate(theirs, uneven, DecisionTreeClassifier(), encoder=ENCODER)
     np.testing.assert_allclose(tree.scores[:14], random_labels(14, 3), atol=1e-6)  # a full tree recalls each label
     with pytest.raises(ValueError, match="cannot learn from soft labels"):
         cobra.evaluate(theirs, uneven, KNeighborsClassifier(), encoder=ENCODER)
+    monkeypatch.setattr("cobra.kinds.soft_probing._MOST_VALUES", 100)
+    with pytest.raises(ValueError, match="would need 42 rows.*Leave out the classifier"):
+        cobra.evaluate(theirs, uneven, DecisionTreeClassifier(), encoder=ENCODER)
+    assert cobra.evaluate(theirs, uneven, encoder=ENCODER).scores.notna().all().all()  # which needs no such rows
 
 
 def test_a_class_can_be_learned_with_no_image_of_its_own(uneven, tmp_path):
@@ -131,6 +135,8 @@ def test_a_class_can_be_learned_with_no_image_of_its_own(uneven, tmp_path):
     assert cobra.evaluate(small, uneven, encoder=ENCODER).scores["b"].mean() == pytest.approx(0.4, abs=0.02)
     small.save_images(tmp_path / "pngs")
     assert ImageFolder(tmp_path / "pngs", allow_empty=True).targets == [0, 2]
+    card = (tmp_path / "pngs/README.md").read_text("utf-8")
+    assert all(words in card for words in ("allow_empty=True", "`p_0`", "made by external"))
 
 
 def test_a_loader_and_the_exported_folder_give_each_image_its_soft_label(uneven, theirs, tmp_path):
