@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from fake_gpu import fake_gpu, needs_cuda_build
 from PIL import Image
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
@@ -231,6 +232,18 @@ def test_an_encoder_fills_what_the_pixels_cannot_show():
     assert cobra.distill(data, encoder=Stripes(), **SMOKE).group_counts == true_counts
     own = estimate_groups(data)  # what the user has estimated is left alone
     assert cobra.distill(own, encoder=Stripes(), **SMOKE).group_counts == own.counts().to_dict("list")
+
+
+@needs_cuda_build
+@pytest.mark.filterwarnings("ignore:Each class has only one group")
+@pytest.mark.parametrize("encoder", [None, Stripes()])
+def test_a_gpu_gets_the_groups_that_a_cpu_gets(encoder):
+    images, labels, groups = tinted()
+    for data in (GroupedImages(images, labels), GroupedImages(images, labels, hidden(groups), infer_groups=True)):
+        expected = estimate_groups(data, encoder, device="cpu").counts().to_dict("list")
+        with fake_gpu("cuda"):
+            small = cobra.distill(data, encoder=encoder, device="cuda", precision="fp32", **SMOKE)
+        assert small.group_counts == expected
 
 
 # Wrong labels

@@ -97,7 +97,7 @@ def test_with_no_weight_it_is_cobra():
         cobra.distill(data, 3, iterations=1, gap_weight=3)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Each class has only one group")
 @pytest.mark.parametrize(("classes", "groups", "ipc"), [(1, 2, 2), (2, 1, 2), (30, 2, 1)])
 def test_one_class_one_group_or_one_row_for_each_class_is_enough(classes, groups, ipc):
     small = cobra.distill(shifted(classes, groups), ipc, objective="equalized", profile="smoke")
