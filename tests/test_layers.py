@@ -63,8 +63,8 @@ def test_a_package_imports_only_from_those_before_it():
 
 
 def test_no_file_imports_our_own_code_by_a_name_in_a_string():
-    """The tests above could not see such an import. `internals` looks up PyTorch's private names that way."""
+    """The tests above could not see such an import. `internals` looks up PyTorch's names so, and `digests` a user's."""
     dynamic = {
         module for module, source in SOURCES.items() if re.search(r"import_module|resolve_name|__import__", source)
     }
-    assert dynamic == {"cobra.compute.internals"}
+    assert dynamic == {"cobra.compute.internals", "cobra.support.digests"}

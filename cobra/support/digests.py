@@ -8,13 +8,17 @@ __all__ = []
 # %% ../../nbs/lib/support/digests.ipynb #75967b3a
 import dis
 import hashlib
+import importlib
 import inspect
+import io
 import os
 import sys
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
@@ -23,13 +27,8 @@ import numpy as np
 import torch
 
 # %% ../../nbs/lib/support/digests.ipynb #386b5f3a
-def _is_users(name: str | None) -> bool:
-    """Return whether the module `name` is the user's notebook or script, and not an installed library."""
-    if name == "__main__" or name not in sys.modules:
-        return True
-    # We read the module's __dict__, since asking a lazy module for an attribute can import more.
-    attributes = getattr(sys.modules[name], "__dict__", {})
-    file = Path(attributes.get("__file__") or "")
+def _is_users_file(name: str, file: Path) -> bool:
+    """Return whether the module `name`, which lies at `file`, is the user's own and not an installed library."""
     if not file.is_absolute():  # the module is built into Python, or has no file
         return False
     is_installed = "site-packages" in file.parts or "dist-packages" in file.parts
@@ -38,10 +37,65 @@ def _is_users(name: str | None) -> bool:
     return not (is_installed or is_standard_library or is_cobra)
 
 
+def _location(spec: ModuleSpec | None) -> str:
+    """Return the file of a module, or the folder of a package that has no `__init__.py`."""
+    if spec is None:
+        return ""
+    return spec.origin or next(iter(spec.submodule_search_locations or ()), "")
+
+
+def _is_users(name: str | None) -> bool:
+    """Return whether the module `name` is the user's notebook or script, and not an installed library."""
+    if name == "__main__" or name not in sys.modules:
+        return True
+    # We read the module's __dict__, since asking a lazy module for an attribute can import more.
+    attributes = getattr(sys.modules[name], "__dict__", {})
+    return _is_users_file(str(name), Path(attributes.get("__file__") or _location(attributes.get("__spec__"))))
+
+
 def _is_followed(thing: FunctionType | type, home: str | None) -> bool:
     """Return whether to hash the code of `thing`. `home` is the module of the function whose digest was asked for."""
     module = thing.__module__
     return module == home or _is_users(module) or module.startswith("cobra.paper.")
+
+# %% ../../nbs/lib/support/digests.ipynb #628d7430
+def _texts(code: CodeType) -> Iterator[str]:
+    """Yield the text constants of `code`, and of any function inside it."""
+    for constant in code.co_consts:
+        if isinstance(constant, str):
+            yield constant
+        elif isinstance(constant, CodeType):
+            yield from _texts(constant)
+
+
+def _import_names(code: CodeType) -> Iterator[str]:
+    """Yield all that `code` may import as a module. A relative name begins with dots."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for index, step in enumerate(steps):
+        if step.opname == "IMPORT_NAME":  # the two steps before it give the dots, and the names after "import"
+            module = "." * steps[index - 2].argval + step.argval
+            yield module
+            separator = "." if step.argval else ""
+            yield from (module + separator + name for name in steps[index - 1].argval or ())
+        elif isinstance(step.argval, CodeType):
+            yield from _import_names(step.argval)
+    if {"import_module", "__import__"} & set(code.co_names):
+        yield from _texts(code)
+
+
+def _modules_imported_by(function: FunctionType) -> dict[str, ModuleType]:
+    """Return the user's modules that `function` imports in its body, and the packages that hold them."""
+    modules = {}
+    for written in _import_names(function.__code__):
+        with suppress(Exception):
+            parts = resolve_name(written, function.__globals__.get("__package__")).split(".")
+            top = parts[0]
+            is_own = _is_users(top) if top in sys.modules else _is_users_file(top, Path(_location(find_spec(top))))
+            if is_own:
+                for length in range(1, len(parts) + 1):
+                    name = ".".join(parts[:length])
+                    modules[name] = importlib.import_module(name)
+    return modules
 
 # %% ../../nbs/lib/support/digests.ipynb #e67ffc27
 def _instructions(code: CodeType) -> list[object]:
@@ -76,9 +130,11 @@ def _values_used_by(function: FunctionType) -> list[object]:
             used.append(function.__globals__[name])
     for cell in function.__closure__ or ():
         used.append(cell.cell_contents)
+    used.extend(_modules_imported_by(function).values())
 
     # The list grows during this loop, which is how we reach the end of `package.module.helper`.
-    attributes = list(_names(function.__code__, "LOAD_ATTR", "LOAD_METHOD"))
+    attributes = list(_names(function.__code__, "LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"))
+    attributes += _texts(function.__code__)  # as in getattr(module, "name")
     for module in used:
         if isinstance(module, ModuleType) and _is_users(module.__name__):
             members = [vars(module)[name] for name in attributes if name in vars(module)]
@@ -151,8 +207,37 @@ def digest_of(thing: object, weights: bool = True) -> str:
     return hashlib.sha256(_describe(thing, home, weights).encode()).hexdigest()
 
 # %% ../../nbs/lib/support/digests.ipynb #b777165b
-def pickled(thing: object) -> bytes:
-    """Serialise `thing` for `pickle.loads` in another process, with all the user's code that it needs."""
+def _with_modules(modules: dict[str, ModuleType], thing: object) -> object:
+    sys.modules.update(modules)
+    return thing
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Notes which of the user's modules are imported by the functions that pass through it."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.imported: dict[str, ModuleType] = {}
+
+    def reducer_override(self, thing: object) -> object:
+        if inspect.isfunction(thing) and _is_users(thing.__module__):
+            self.imported |= _modules_imported_by(thing)
+        return super().reducer_override(thing)
+
+
+class _Parcel:
+    """Unpickles as `thing`, and puts `modules` where an import will find them."""
+
+    def __init__(self, modules: dict[str, ModuleType], thing: object) -> None:
+        self.modules = modules
+        self.thing = thing
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _with_modules, (self.modules, self.thing)
+
+
+def _dump_by_value(thing: object) -> tuple[bytes, dict[str, ModuleType]]:
+    """Return `thing` serialised, and the user's modules that its functions import."""
     already_registered = cloudpickle.list_registry_pickle_by_value()
     modules = {}  # by each module's own name, since sys.modules can list one module under several
     for name, module in sys.modules.copy().items():
@@ -162,10 +247,24 @@ def pickled(thing: object) -> bytes:
     for module in modules.values():
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(thing)
+        file = io.BytesIO()
+        pickler = _Pickler(file)
+        pickler.dump(thing)
+        return file.getvalue(), pickler.imported
     finally:
         for module in modules.values():
             cloudpickle.unregister_pickle_by_value(module)
+
+
+def pickled(thing: object) -> bytes:
+    """Serialise `thing` for `pickle.loads` in another process, with all the user's code that it needs."""
+    sent: dict[str, ModuleType] = {}
+    while True:  # a module that we add may import further ones
+        data, imported = _dump_by_value(_Parcel(sent, thing))
+        imported.pop("__main__", None)  # the worker needs its own
+        if imported.keys() <= sent.keys():
+            return data
+        sent |= imported
 
 # %% ../../nbs/lib/support/digests.ipynb #f69ee228
 def source_hash(blobs: Mapping[str, str]) -> str:

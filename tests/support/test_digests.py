@@ -89,3 +89,68 @@ def test_a_helper_in_another_file_counts_and_travels_as_it_was(tmp_path, monkeyp
         subprocess.run([sys.executable, "-c", load], input=sent[0], cwd=tmp_path, capture_output=True).stdout.strip()
         == b"1"
     )
+
+
+@pytest.fixture
+def own_files(tmp_path, monkeypatch):
+    """A function that writes a user's files anew, as if for a new process."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def forget():
+        for name in [name for name in sys.modules if name.startswith("my_")]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def write(value):
+        files = {
+            "my_values.py": f"VALUE = {value}",
+            "my_relay.py": "def get():\n    from my_values import VALUE\n    return VALUE",
+            "my_package/__init__.py": "",
+            "my_package/values.py": f"VALUE = {value}",
+            "my_package/relay.py": "def get():\n    from . import values\n    return values.VALUE",
+            "my_folder/values.py": f"VALUE = {value}",
+        }
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(text)
+        forget()
+
+    yield write
+    forget()
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "from my_values import VALUE; return VALUE",
+        "import my_values as other; return other.VALUE",
+        "import my_values; return getattr(my_values, 'VALUE')",
+        "import importlib; return importlib.import_module('my_values').VALUE",
+        "def inner():\n        from my_values import VALUE\n        return VALUE\n    return inner()",
+        "from my_relay import get; return get()",
+        "import my_package.values; return my_package.values.VALUE",
+        "from my_package import values; return values.VALUE",
+        "from my_package.relay import get; return get()",
+        "from my_folder.values import VALUE; return VALUE",
+        "try:\n        import my_gone\n    except ImportError:\n        from my_values import VALUE\n    return VALUE",
+    ],
+)
+def test_an_import_in_the_body_counts_and_travels_as_it_was(body, own_files):
+    function = defined(f"def f():\n    {body}")
+    own_files(1)
+    before = digest_of(function)
+    sent = pickled(function)
+    assert function() == 1 and digest_of(function) == before  # a call changes nothing
+    own_files(1)
+    assert digest_of(function) == before
+    own_files(2)
+    assert digest_of(function) != before and function() == 2
+    own_files(2)
+    assert pickle.loads(sent)() == 1
+
+
+def test_a_library_that_a_function_imports_is_not_imported_for_its_hash(monkeypatch):
+    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
+    digest_of(defined("def f():\n    import colorsys"))
+    assert "colorsys" not in sys.modules
