@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cobra.experiments.comparing.lines import blocks_of
+from cobra.experiments.comparing.scores import scores_table
 from cobra.experiments.experiment import Experiment
 from cobra.experiments.reporting.cells import USUAL_METRICS, cells_of
 from cobra.experiments.reporting.claims import Claim
@@ -74,7 +76,8 @@ class PaperTable:
     then : function, optional
         `then(experiment)` is called after the runs, to write any further files.
     number : int, optional
-        The number of the paper's table to compare with. By default it is the number in `name`.
+        The number of the paper's table to compare with. By default it is the number in `name`. Without one, the table
+        is laid out as that of `cobra.Comparison`.
     takes : list of str, optional
         The parameters that a user may give. By default they are all that can affect this table.
     defaults : dict
@@ -83,9 +86,9 @@ class PaperTable:
     Examples
     --------
     >>> from cobra.experiments import PaperTable
-    >>> mine = PaperTable("table1", "A first look", {"objectives": ["cobra"]}, table={})
+    >>> mine = PaperTable("mine", "A first look", {"objectives": ["cobra"]}, table={})
     >>> mine.run({"profile": "smoke", "device": "cpu"}).results.status.tolist()
-    table1, profile smoke. ...
+    mine, profile smoke. ...
     ['done']
     """
 
@@ -152,6 +155,8 @@ class PaperTable:
         return [name for name in PARAMETERS if name not in unused]
 
     def _table_maker(self) -> MakeTable | None:
+        if isinstance(self.table, dict) and not self.number:  # The paper has nothing to set beside it.
+            return lambda results: scores_table(blocks_of(results), self.title)
         if isinstance(self.table, dict):
             return partial(table_of, self.number, self.title, **self.table)
         return self.table

@@ -40,9 +40,29 @@ def test_one_run_is_not_drawn_as_a_whole_sweep(number):
     assert sorted(len(line.get_xdata()) for line in ours if len(line.get_xdata())) == [1, 2]  # COBRA, vanilla's level
 
 
-@pytest.mark.parametrize(("eods", "bold"), [((30, 20, 5), ["COBRA"]), ((20, 30, 5), ["Vanilla"]), ((100, 100, 5), [])])
-def test_the_fairest_objective_is_bold_and_the_full_data_does_not_compete(eods, bold):
-    runs = [Run("cifar10s", objective=name, profile="smoke") for name in ("vanilla", "cobra", "full")]
-    table = table_of(1, "A table", done(runs).assign(eod=eods))
+@pytest.mark.parametrize(
+    ("vanilla", "cobra", "bold"),
+    [
+        ([30, 31, 32], [20, 21, 22], ["COBRA"]),
+        ([20, 21, 22], [30, 31, 32], ["Vanilla"]),
+        ([100] * 3, [100] * 3, []),
+        ([54, 62, 70], [53, 61, 69], []),
+        ([90, 91], [20, 21], []),
+    ],
+)
+def test_the_fairest_objective_is_bold_if_its_lead_is_clear_and_the_full_data_does_not_compete(vanilla, cobra, bold):
+    seeds = range(len(cobra))
+    names = ("vanilla", "cobra", "full")
+    runs = [Run("cifar10s", objective=name, seed=seed, profile="smoke") for name in names for seed in seeds]
+    table = table_of(1, "A table", done(runs).assign(eod=[*vanilla, *cobra, *seeds]))
     assert [column for row, column in table.grid.attrs["bold"] if row == 0] == bold
     assert table.markdown().count("**71.0") == table.latex().count(r"\textbf{71.0") == len(bold)
+
+
+def test_a_table_names_its_overrides_and_averages_no_unlike_runs():
+    runs = [Run("cifar10s", overrides={"iterations": 25})]
+    assert "all were changed by iterations=25" in table_of(1, "A table", done(runs)).note
+    table = table_of(1, "A table", done([*runs, Run("cifar10s", profile="fast")]).assign(accuracy=[10.0, 30.0]))
+    yours = table.grid[table.grid.Source.str.startswith("yours")]
+    assert yours.Variant.tolist() == ["iterations 25", ""] and yours.COBRA.str[:4].tolist() == ["10.0", "30.0"]
+    assert "some were changed by iterations=25" in table.note

@@ -122,10 +122,11 @@ def beyond_seeds(cells: pd.DataFrame) -> pd.Series:
 
 # %% ../../../nbs/lib/experiments/reporting/cells.ipynb #b063dbe9
 def cells_of(table: int, results: pd.DataFrame, metrics: Sequence[str] = USUAL_METRICS) -> pd.DataFrame:
-    """The cells of `results`, beside the published runs and the numbers in the paper's `table`."""
+    """The cells of `results`, beside the published runs and the numbers in the paper's `table`. 0 stands for none."""
     ours = published_like(results)
     if "slowdown" in metrics:
         results = with_ratios(results)
         ours = with_ratios(ours)
-    cells = compare(results, paper_numbers(table), metrics, ours)
+    paper = paper_numbers(table) if table else paper_numbers(1)[:0]
+    cells = compare(results, paper, metrics, ours)
     return cells.assign(differs=beyond_seeds(cells))

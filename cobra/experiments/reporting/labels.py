@@ -11,6 +11,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from cobra.runs.rows import fields_in
+
 # A number in a table comes from one of three sources.
 YOURS = "yours"
 OURS = "this package"
@@ -82,6 +84,12 @@ def _machines(rows: pd.DataFrame) -> list[str]:
     return sorted(machines) or ["unknown hardware"]
 
 
+def overrides_text(overrides: object) -> str:
+    """An entry of the column `overrides`, such as "iterations=25, lr=0.5"."""
+    settings = fields_in({"overrides": overrides}).get("overrides", {})
+    return ", ".join(f"{name}={value}" for name, value in sorted(settings.items()))
+
+
 def provenance(rows: pd.DataFrame, whose: str = "Your") -> str:
     """A sentence, without its full stop, on whose finished runs these are and how they were made."""
     is_published = set(rows.get("status", [])) == {"published"}
@@ -92,6 +100,10 @@ def provenance(rows: pd.DataFrame, whose: str = "Your") -> str:
     precisions = sorted(all_used(rows, "precision"))
     if precisions:
         sentence += f", in {in_words(precisions)}"
+    overridden = [text for text in rows.get("overrides", pd.Series()).map(overrides_text) if text]
+    if overridden and not is_published:
+        which = "all" if len(overridden) == len(rows) else "some"
+        sentence += f", and {which} were changed by {' or by '.join(dict.fromkeys(overridden))}"
     return sentence
 
 

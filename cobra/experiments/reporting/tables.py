@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #3954312f
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,7 +14,17 @@ import pandas as pd
 
 from cobra.experiments.reporting.cells import FAIRNESS_METRICS, USUAL_METRICS, cells_of
 from cobra.experiments.reporting.formats import Table
-from cobra.experiments.reporting.labels import OURS, PAPER, YOURS, counted, dataset_notes, label, provenance
+from cobra.experiments.reporting.intervals import margin_of_mean
+from cobra.experiments.reporting.labels import (
+    OURS,
+    PAPER,
+    YOURS,
+    counted,
+    dataset_notes,
+    label,
+    overrides_text,
+    provenance,
+)
 from cobra.experiments.reporting.ledger import published_like
 from cobra.runs.rows import same_as_cobra
 from cobra.runs.run import CELL
@@ -76,20 +87,33 @@ def _with_every_metric(cell: _Cell, metrics: Sequence[str]) -> _Cell:
     return [next((record for record in cell if record["metric"] == metric), blank) for metric in metrics]
 
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #d620faba
+_SEEDS_OF = {"value": "seeds", "published": "published_seeds"}
+
+
+def _is_clearly_lower(record: _Record, other: _Record, source: str) -> bool:
+    if source == "paper":
+        return round(record[source], 1) < round(other[source], 1)
+    margins = [margin_of_mean(one[_STD_OF[source]], one[_SEEDS_OF[source]]) for one in (record, other)]
+    return other[source] - record[source] > math.hypot(*margins)
+
+
 def _fairest_columns(cells: dict[str, _Cell], source: str) -> list[str]:
-    eods_by_setting: dict[Hashable, dict[str, float]] = {}
+    records_by_setting: dict[Hashable, dict[str, _Record]] = {}
     for column, cell in cells.items():
         for record in cell:
             competes = record["metric"] in ("eod", "eod_mean") and record["objective"] != "full"
             if competes and pd.notna(record.get(source)):
                 setting = (record["dataset"], record["backbone"], record["ipc"])
-                eods_by_setting.setdefault(setting, {})[column] = round(record[source], 1)
+                records_by_setting.setdefault(setting, {})[column] = record
 
     fairest = []
-    for eods in eods_by_setting.values():
-        lowest = min(eods.values())
-        if lowest < max(eods.values()):
-            fairest += [column for column, eod in eods.items() if eod == lowest]
+    for records in records_by_setting.values():
+        lowest = min(round(record[source], 1) for record in records.values())
+        leaders = {column: record for column, record in records.items() if round(record[source], 1) == lowest}
+        others = [record for column, record in records.items() if column not in leaders]
+        for column, record in leaders.items():
+            if others and all(_is_clearly_lower(record, other, source) for other in others):
+                fairest.append(column)
     return fairest
 
 # %% ../../../nbs/lib/experiments/reporting/tables.ipynb #bc58cc6b
@@ -126,7 +150,7 @@ def _sources_shown(cells: pd.DataFrame) -> list[str]:
 
 def _source_name(source: str, row: pd.DataFrame, seeds: bool) -> str:
     name = {"value": YOURS, "published": OURS, "paper": PAPER}[source]
-    count_column = {"value": "seeds", "published": "published_seeds"}.get(source)
+    count_column = _SEEDS_OF.get(source)
     if seeds and count_column in row:
         return _with_seeds(name, row[count_column])
     return name
@@ -187,7 +211,10 @@ def _legend(grid: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
         first, *others = map(label, metrics)
         sentences.append(f"Each cell shows {first}, with {' and '.join(others)} in brackets.")
     if grid.attrs["bold"]:
-        sentences.append("Bold marks the lowest EOD of a line, which is the fairest.")
+        sentences.append(
+            "Bold marks the lowest EOD of a line, which is the fairest. Outside the paper's lines, it does so only "
+            "where a 95% interval over three or more seeds supports that."
+        )
     all_text = " ".join(grid.to_numpy().ravel())
     return sentences + [meaning for mark, meaning in _MARKS.items() if mark in all_text]
 
@@ -233,6 +260,15 @@ def tabled(
     return Table(title, grid, " ".join([*_legend(grid, unnamed_metrics), note]))
 
 
+def _with_overrides_apart(results: pd.DataFrame) -> pd.DataFrame:
+    """Where the runs of one cell differ in their overrides, those join the variant, so that each gets a cell."""
+    if "overrides" not in results:
+        return results
+    overrides = results.overrides.map(overrides_text)
+    is_mixed = overrides.groupby([results[key] for key in CELL], dropna=False).transform("nunique") > 1
+    return results.assign(variant=results.variant.mask(is_mixed, (results.variant + " " + overrides).str.strip()))
+
+
 def table_of(
     number: int,
     title: str,
@@ -242,6 +278,7 @@ def table_of(
     metrics: Sequence[str] = USUAL_METRICS,
 ) -> Table:
     """The paper's table `number`, filled from `results` and from the ledger."""
+    results = _with_overrides_apart(results)
     cells = cells_of(number, results, metrics)
     computed_as_cobra = results.loc[same_as_cobra(results), CELL].drop_duplicates().assign(same_as_cobra=True)
     cells = cells.merge(computed_as_cobra, how="left", on=CELL)
