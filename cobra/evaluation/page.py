@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 # %% ../../nbs/lib/evaluation/page.ipynb #e10f4128
 _STYLE = """
 body {font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 66rem; margin: 2rem auto; padding: 0 1rem}
-h2 {font-size: 1.2rem; margin-top: 2rem}
-p, li {overflow-wrap: anywhere}
+h2 {font-size: 1.2rem; margin: 1.5rem 0 0.3rem}
+p {margin: 0.5rem 0; overflow-wrap: anywhere}
 div {overflow-x: auto}
 table {border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums}
 th, td {text-align: left; padding: 0.25rem 0.6rem; border-bottom: 1px solid #ddd}

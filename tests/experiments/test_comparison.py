@@ -5,6 +5,7 @@ import io
 import re
 import shutil
 import subprocess
+import sys
 import warnings
 from html.parser import HTMLParser
 from pathlib import Path
@@ -25,7 +26,7 @@ import cobra
 from cobra.__main__ import main
 from cobra.evaluation.answers import Answers, sampling_margin
 from cobra.evaluation.page import as_sentence
-from cobra.experiments import Measure, Run, published, run_all
+from cobra.experiments import Measure, PaperTable, Run, published, run_all
 
 SMOKE = {"profile": "smoke", "device": "cpu"}
 QUICK = {"iterations": 30, "device": "cpu"}
@@ -490,3 +491,38 @@ def test_a_file_of_the_users_with_our_name_is_left_alone(study):
     Path("comparison.csv").write_text("age,sex\n30,f\n")
     assert {path.parent.name for path in study.save(".")} == {"comparison2"}
     assert Path("comparison.csv").read_text() == "age,sex\n30,f\n"
+
+
+def test_a_table_of_ones_own_needs_no_number_and_gets_nothing_of_the_papers():
+    grid = {"datasets": ["adult"], "backbones": ["probe"], "ipc": [2]}
+    mine = PaperTable("mine", "Mine", grid, table={}, picture="dots")
+    assert mine.run({"datasets": "adult", "backbones": "probe", **SMOKE}).figure
+    (path,) = Path().rglob("mine*.md")
+    assert "Always guess" in path.read_text() and "paper" not in path.read_text()
+
+
+def test_an_erratic_set_far_behind_does_not_prevent_a_choice(study):
+    runs = study.runs.copy()
+    runs.loc[runs.objective == "vanilla", "mean_group_accuracy"] = [50, 62, 75]
+    assert cobra.Comparison(runs).verdict.startswith("Use COBRA")
+    runs.loc[runs.objective == "vanilla", "mean_group_accuracy"] = [50, 62, 90]
+    assert "more runs would help" in cobra.Comparison(runs).verdict
+
+
+def test_scores_on_the_training_data_are_marked(pair):
+    assert "is the training set" in cobra.compare(pair[0], pair[0], ["random"], runs=1, device="cpu").caveats[0]
+
+
+def test_an_objective_is_run_again_when_a_file_that_it_imports_changes(pair, tmp_path, monkeypatch):
+    def imports(real, distance):
+        from my_stretch import STRETCH
+
+        return distance(STRETCH * real.barycenter())
+
+    monkeypatch.syspath_prepend(tmp_path)
+    for stretch in ("1.0", "-1.00"):
+        Path("my_stretch.py").write_text(f"STRETCH = {stretch}")
+        study = cobra.compare(*pair, [imports], runs=1, **QUICK)
+        truth = cobra.evaluate(cobra.distill(pair[0], objective=imports, **QUICK), pair[1])
+        del sys.modules["my_stretch"]
+        assert study.runs.accuracy.item() == truth.accuracy

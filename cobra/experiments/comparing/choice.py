@@ -64,6 +64,15 @@ def _cause(lead: Lead, untested_points: float, block: Block, leader: Line) -> st
     return f"The doubt comes mostly from the test set, whose smallest cell has {smallest}, so a larger one would help."
 
 
+def _least_lead(leader: Line, rival: Line, lead: Lead) -> float:
+    """The smallest lead that is still plausible."""
+    least = lead.mean - lead.margin
+    between_nearest_seeds = leader.done[CRITERION].min() - rival.done[CRITERION].max() - lead.test
+    if between_nearest_seeds > 0:
+        return max(least, between_nearest_seeds)
+    return least
+
+
 def choose(block: Block) -> Choice:
     obstacle = _obstacle(block)
     if obstacle:
@@ -75,12 +84,13 @@ def choose(block: Block) -> Choice:
     tested = (leader.answers[0].sizes[:, :-1] > 0).sum()
     untested_share = untested / (untested + tested)
 
-    def least(lead: Lead) -> float:
-        return (1 - untested_share) * (lead.mean - lead.margin) - 100 * untested_share
+    def with_untested(points: float) -> float:
+        """What is left of a lead if every untested cell goes against it."""
+        return (1 - untested_share) * points - 100 * untested_share
 
     guess = block.fact("guess_mean_group_accuracy")
     over_guess = lead_of(leader, guess, CRITERION)
-    if least(over_guess) <= 0:
+    if with_untested(over_guess.mean - over_guess.margin) <= 0:
         reason = f"{leader} has the highest mean cell, {score}, which may be no better than guessing, at {guess:.1f}."
         if over_guess.mean > _TOLERANCE:
             reason += f" {_cause(over_guess, 100 * untested_share, block, leader)}"
@@ -89,13 +99,15 @@ def choose(block: Block) -> Choice:
     leads = {rival: lead_of(leader, rival, CRITERION) for rival in rivals_of(leader, others)}
     if not leads:
         return Choice(leader, f"Use {leader}. It is the only set, and its mean cell of {score} beats guessing.")
-    rival = min(leads, key=lambda line: least(leads[line]))
-    lead = leads[rival]
+    least = {rival: with_untested(_least_lead(leader, rival, lead)) for rival, lead in leads.items()}
+    doubtful = [rival for rival in leads if least[rival] < -_TOLERANCE]
+    rival = (doubtful or list(leads))[0]  # the one with the highest score
     against = f"has the highest mean cell, {score}, against {rival.mean(CRITERION):.1f} for {rival}"
-    if least(lead) > 0:
+    if doubtful:
+        doubt = f"{leader} {against}, which could still be {min(100, -least[rival]):.1f} points better."
+        cause = _cause(leads[rival], 100 * untested_share, block, leader)
+        return Choice(None, f"The data cannot decide. {doubt} {cause}")
+    if min(least.values()) > 0:
         return Choice(leader, f"Use {leader}. It {against}, and is clearly ahead of every other set.")
-    if least(lead) >= -_TOLERANCE:
-        closeness = f"Those two may be equally good, but no set is likely to be over {_TOLERANCE} points better."
-        return Choice(leader, f"Use {leader}. It {against}. {closeness}")
-    doubt = f"{leader} {against}, which could still be {min(100, -least(lead)):.1f} points better."
-    return Choice(None, f"The data cannot decide. {doubt} {_cause(lead, 100 * untested_share, block, leader)}")
+    closeness = f"Another set may be equally good, but none is likely to be over {_TOLERANCE} points better."
+    return Choice(leader, f"Use {leader}. It {against}. {closeness}")

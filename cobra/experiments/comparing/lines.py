@@ -84,6 +84,7 @@ class Block:
 
 # %% ../../../nbs/lib/experiments/comparing/lines.ipynb #eb790ea7
 _SETTINGS = ["profile", "backbone", "network", "encoder", "eval_encoder", "eval_profile", "eval_runs", "variant"]
+_REVISIONS = ["encoder_revision", "eval_encoder_revision"]
 _NEEDED = ["dataset", "objective", "ipc", "seed", "status"]
 _TEXTS = ["variant", "data", "code", "key", "given_set", "model", "caveats", "answers", "error", "note"]
 
@@ -94,7 +95,7 @@ def _completed(results: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(
             f"A comparison needs the DataFrame that run_all returns, with at least one row and the columns {_NEEDED}."
         )
-    columns = dict.fromkeys([*results, *_TEXTS, *SCORES, *FACT_COLUMNS, "collapsed", "draw"])
+    columns = dict.fromkeys([*results, *_TEXTS, *SCORES, *FACT_COLUMNS, "tested_on_training", "collapsed", "draw"])
     runs = results.reindex(columns=list(columns)).reset_index(drop=True)
     texts = {name: runs[name].astype(object).fillna("").astype(str) for name in [*_TEXTS, "dataset", "objective"]}
     return runs.assign(**texts, collapsed=runs.collapsed.eq(True))
@@ -104,6 +105,7 @@ def _settings_of(row: dict[str, Any]) -> dict[str, str]:
     given = fields_in(row)
     settings = {"model": row["model"] or given.get("eval_network", "")}
     settings |= {name: given[name] for name in _SETTINGS if name in given}
+    settings |= {name: row[name] for name in _REVISIONS if isinstance(row.get(name), str)}
     if given.get("measure", "fairness") != "fairness":
         settings["measure"] = given["measure"]
     settings |= dict(sorted(given.get("overrides", {}).items()))

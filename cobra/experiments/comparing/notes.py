@@ -12,6 +12,7 @@ from typing import NamedTuple
 from cobra.evaluation.page import as_sentence
 from cobra.experiments.comparing.lines import Block, Line, setting_text, varied_settings
 from cobra.experiments.reporting.labels import counted, in_words
+from cobra.method.objectives import BASELINES
 
 # %% ../../../nbs/lib/experiments/comparing/notes.ipynb #a8bfa3cf
 def _data_text(block: Block) -> str:
@@ -31,7 +32,8 @@ def description(block: Block) -> str:
     holders: dict[tuple[str, str], list[Line]] = defaultdict(list)
     for line in block.lines:
         for name, value in line.settings.items():
-            if name not in varied:
+            is_unused = name == "backbone" and line.objective in BASELINES
+            if name not in varied and not is_unused:
                 holders[name, value].append(line)
 
     sentences = [_data_text(block)]
@@ -49,6 +51,7 @@ def description(block: Block) -> str:
 
 # %% ../../../nbs/lib/experiments/comparing/notes.ipynb #0b8aca53
 _SMOKE = "the profile smoke only tests the code, and its scores mean nothing"
+_SAME_DATA = "the test set is the training set, so the scores may not hold on new data"
 _ESTIMATED = "the groups of {:,.0f} training examples were estimated, and may not be the real ones"
 _ONE_SET = "every seed scored the same finished set, so the deviation and the intervals leave out how its method varies"
 _NO_ANSWERS = (
@@ -69,6 +72,8 @@ def _problems_of(line: Line) -> Counter[str]:
     found.update(f"the run failed with {error}" for error in line.runs.error[line.runs.status == "failed"])
     if line.settings.get("profile") == "smoke":
         found[_SMOKE] = len(done)
+    if line.runs.tested_on_training.eq(True).any():
+        found[_SAME_DATA] = len(done)
     if line.runs.estimated_groups.max() > 0:
         found[_ESTIMATED.format(line.runs.estimated_groups.max())] = len(done)
     if len(done) > 1 and done.given_set.nunique() == 1 and done.given_set.iloc[0]:

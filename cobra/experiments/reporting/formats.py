@@ -183,7 +183,7 @@ class Table:
         """The grid alone."""
         rows = _escaped_rows(self.grid, html.escape, "<b>%s</b>")
         grid = pd.DataFrame(rows, columns=self.grid.columns.map(html.escape))
-        return grid.to_html(index=False, escape=False, border=0)
+        return grid.to_html(index=False, escape=False, border=0).replace(" ± ", "&nbsp;±&nbsp;")
 
     def latex(self) -> str:
         title = _escape_latex(re.sub(r"^Table \d+: ", "", self.title))  # LaTeX numbers its own tables.
