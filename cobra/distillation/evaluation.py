@@ -8,12 +8,13 @@ __all__ = []
 # %% ../../nbs/lib/distillation/evaluation.ipynb #02421bb3
 import math
 import warnings
+from dataclasses import replace
 
 from cobra.compute.runtime import Device
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
-from cobra.evaluation.predictions import SmallSet
-from cobra.evaluation.report import Report
+from cobra.evaluation.predictions import RealData, SmallSet
+from cobra.evaluation.report import Report, with_values
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
@@ -22,6 +23,23 @@ from cobra.sets.rows import DistilledVectors
 from cobra.support.checks import whole_number
 
 # %% ../../nbs/lib/distillation/evaluation.ipynb #7f0058a7
+def _about(small: SmallSet | RealData, test: RealData, report: Report, settings: dict[str, object]) -> tuple[str, ...]:
+    """What a saved report says of its origin. `settings` are those of the call, with None for any not given."""
+    groups = with_values(test.attribute_names, test.group_names) if report.has_groups else "unknown"
+    given = ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None)
+    sentences = [
+        f"Training set: {repr(small)[1:-1]}.",
+        f"Test set: {repr(test)[1:-1]}.",
+        f"Label: {with_values([test.label_name], test.class_names)}. Groups: {groups}.",
+        f"Model: {report.network}, trained with {given}.",
+    ]
+    if isinstance(small, SmallSet):
+        lines = [line.strip() for line in repr(small.recipe).splitlines()[1:-1]]
+        recipe = " ".join(line for line in lines if not line.startswith("#"))
+        sentences.append(f"The training set's recipe: {recipe.removesuffix(',')}.")
+    return tuple(sentences)
+
+
 def evaluate(
     small: Distilled | GroupedImages | DistilledVectors | GroupedVectors,
     test: GroupedImages | GroupedVectors,
@@ -79,4 +97,9 @@ def evaluate(
     report = kind.evaluate(small, test, recipe, network, seed, device).report
     if report.mismatches or report.collapse or math.isnan(report.eod):  # a program may read report.eod and no more
         warnings.warn(f"This report may mislead: {'; '.join(report.caveats)}.", stacklevel=2)
-    return report
+    settings = {"seed": seed, "profile": profile, **overrides}
+    if encoder is not None:
+        settings["encoder"] = kind.encoder_name
+    if hasattr(network, "get_params"):  # a classifier of scikit-learn, which prints its own settings
+        settings["network"] = network
+    return replace(report, about=_about(small, test, report, settings))

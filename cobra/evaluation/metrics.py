@@ -126,6 +126,7 @@ def report_of(
         demographic_parity=demographic_parity,
         auc=None if scores is None else _auc(labels == 1, scores, groups, counts.columns),
         collapse=collapse,
+        guess_accuracy=100 * float(np.bincount(labels).max() / len(labels)),
     )
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #c6df024b

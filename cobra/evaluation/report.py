@@ -10,6 +10,8 @@ import html
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain, count
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +20,9 @@ import pandas as pd
 from cobra.data.benchmarks.colored import PALETTE
 from cobra.data.pictures import new_axes
 from cobra.evaluation.intervals import binomial_interval, eod_interval
+from cobra.evaluation.page import as_sentence, heading, page, paragraphs, picture
 from cobra.support.checks import number, one_of, whole_number
+from cobra.support.files import Folder, atomic, project_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +46,13 @@ def listed(items: Sequence[str | tuple[str, str]]) -> str:
     if len(items) > 8:
         text += f" and {len(items) - 8:,} more"
     return text
+
+
+def with_values(columns: list[str], values: list[str]) -> str:
+    """Such as "sex (female, male)". Values that came from no named column stand alone."""
+    if columns in (["label"], ["group"]):
+        return listed(values)
+    return f"{' and '.join(columns)} ({listed(values)})"
 
 # %% ../../nbs/lib/evaluation/report.ipynb #947e76fd
 def _plot_recall(
@@ -74,6 +85,65 @@ def _plot_recall(
         for name in legend.get_texts():
             name.set_parse_math(False)
     return ax.figure.figure
+
+# %% ../../nbs/lib/evaluation/report.ipynb #add9a2fd
+_MOST_CELLS = 200  # on a page
+_INTERVALS = "An interval covers the choice of test examples. It does not cover another seed or another training set."
+_MEANINGS = (
+    "Balanced accuracy is the mean recall of the classes. A cell is one group of one class, and its recall is the "
+    "share of its examples that the model gets right. EOD is the largest gap in recall between two groups of a class, "
+    "so lower is fairer. Its noise floor is the gap that a fair model would show by chance on this test set. The "
+    "demographic parity difference is the largest gap between two groups in how often a class is predicted."
+)
+
+
+def _figures(report: "Report") -> pd.DataFrame:
+    rows = {
+        "accuracy": [report.accuracy],
+        "accuracy of always guessing the commonest class": [report.guess_accuracy],
+        "balanced accuracy": [report.balanced_accuracy],
+        "mean cell": [report.mean_group_accuracy],
+        "worst cell": [report.worst_group_accuracy],
+        "EOD": [report.eod],
+        "noise floor of EOD": [report.eod_floor],
+        "demographic parity difference": [report.demographic_parity],
+    }
+    if report.counts.size:
+        rows["accuracy"] += report.interval("accuracy")
+        rows["EOD"] += report.interval("eod")
+    for name, part in report.by_attribute.items():
+        rows[f"EOD by {name}"] = [part.eod, *part.interval("eod")]
+    if report.auc is not None:
+        for group, auc in report.auc.items():
+            rows[f"AUC of {group}"] = [auc]
+    table = pd.DataFrame(rows.values(), rows).rename(columns={0: "%", 1: "95% low", 2: "95% high"})
+    return table.dropna(subset="%")
+
+
+def _cells(report: "Report") -> pd.DataFrame:
+    low, high = report.interval("recall")
+    tables = {"test examples": report.counts, "recall, %": report.recall, "95% low": low, "95% high": high}
+    index = pd.MultiIndex.from_product([report.recall.index, report.recall.columns], names=["class", "group"])
+    cells = pd.DataFrame({name: np.ravel(table) for name, table in tables.items()}, index)
+    return cells.dropna().sort_values("recall, %", kind="stable").reset_index()
+
+
+def _page(report: "Report") -> str:
+    style: dict[str, Any] = {"float_format": "{:.1f}".format, "na_rep": "", "border": 0}
+    size = report.counts.to_numpy().sum() + report.ungrouped
+    about = report.about or [f"These are the predictions of a model for {size:,} test examples."]
+    parts = [heading("What was scored"), paragraphs(about)]
+    parts += [heading("Figures"), _figures(report).to_html(**style)]
+    parts.append(paragraphs([_MEANINGS, _INTERVALS] if report.has_groups else [_INTERVALS]))
+    parts += [heading("Caveats"), paragraphs(map(as_sentence, report.caveats or ["none was found"]))]
+    if report.has_groups:
+        cells = _cells(report)
+        parts += [heading("Recall by class and group"), picture(report.plot(), "The recalls of the table below")]
+        parts.append(paragraphs(["Each dot is a cell's recall, and its line is a 95% interval."]))
+        parts.append(cells[:_MOST_CELLS].to_html(index=False, **style))
+        if len(cells) > _MOST_CELLS:
+            parts.append(paragraphs([f"These are the {_MOST_CELLS} lowest of {len(cells):,} cells."]))
+    return page("A report on accuracy and fairness", parts)
 
 # %% ../../nbs/lib/evaluation/report.ipynb #7cb4e64d
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,6 +189,10 @@ class Report:
         The class of each test image, numbered like `test.labels`. Classes that only training has come after those.
     scores : DataFrame or None
         The probabilities: a row for each test image, and a column for each class, in that order.
+    guess_accuracy : float
+        The accuracy of always guessing the commonest class of the test images.
+    about : tuple of str
+        Sentences on the training set, the test set and the settings, for the saved page. `evaluate` gives them.
 
     Examples
     --------
@@ -145,6 +219,8 @@ class Report:
     model: Any = None
     predictions: np.ndarray | None = None
     scores: pd.DataFrame | None = None
+    guess_accuracy: float = math.nan
+    about: tuple[str, ...] = ()
 
     @property
     def mean_group_accuracy(self) -> float:
@@ -269,6 +345,31 @@ class Report:
         if not self.has_groups:
             raise ValueError(f"There are no recalls by group: {_UNKNOWN}. Label the groups of some test items.")
 
+    def save(self, folder: Folder) -> Path:
+        """Write one page that can be read alone: what was scored, the figures, the caveats and the plot.
+
+        Parameters
+        ----------
+        folder : path
+            The page is report.html. If that holds another report, it is report2.html, and so on.
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> import cobra
+        >>> cobra.fairness([0, 0, 1, 1], [0, 1, 1, 1], ["f", "m", "f", "m"]).save("audit").name
+        'report.html'
+        """
+        content = _page(self).encode()
+        paths = (project_path(folder) / f"report{ending}.html" for ending in chain([""], count(2)))
+        path = next(path for path in paths if not path.exists() or path.read_bytes() == content)
+        with atomic(path) as partial:
+            partial.write_bytes(content)
+        return path
+
     def __repr__(self) -> str:
         figures = [f"accuracy {self.accuracy:.1f}"]
         if not self.has_groups:
@@ -291,19 +392,6 @@ class Report:
     def _repr_html_(self) -> str:
         if not self.has_groups:
             return f"<p><b>{html.escape(repr(self))}</b></p>"
-        rows = {
-            "accuracy": [self.accuracy],
-            "balanced accuracy": [self.balanced_accuracy],
-            "EOD": [self.eod],
-            "demographic parity difference": [self.demographic_parity],
-        }
-        if self.auc is not None:
-            for group, auc in self.auc.items():
-                rows[f"AUC of {group}"] = [auc]
-        if self.counts.size:
-            rows["accuracy"] += self.interval("accuracy")
-            rows["EOD"] += self.interval("eod")
-        table = pd.DataFrame(rows.values(), rows).rename(columns={0: "%", 1: "95% low", 2: "95% high"})
-        figures = table.to_html(float_format="{:.1f}".format, na_rep="", max_rows=24)
+        figures = _figures(self).to_html(float_format="{:.1f}".format, na_rep="", max_rows=24)
         recall = self.recall.to_html(float_format="{:.0f}".format, na_rep="", max_rows=20, max_cols=20)
         return f"<p><b>{html.escape(repr(self))}</b></p>{figures}<p>Recall by class and group:</p>{recall}"

@@ -21,8 +21,8 @@ from cobra.experiments.comparing.study import Comparison, comparison_of
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
-from cobra.method.objectives import BASELINES, GROUP_BLIND, NEED_RECALLS, Objective
-from cobra.runs.run import Run, is_read_by_evaluation, recipe_of
+from cobra.method.objectives import BASELINES, NEED_RECALLS, Objective
+from cobra.runs.run import Run, is_read_by_evaluation, recipe_of, uses_groups
 from cobra.runs.runner import run_all
 from cobra.settings.profiles import VECTORS
 from cobra.settings.recipes import Recipe
@@ -47,12 +47,6 @@ def _applies(setting: str, objective: Candidate) -> bool:
     if objective in BASELINES:
         return setting == "factor"  # A baseline packs its images as the distilled sets do.
     return objective != "full"
-
-
-def _uses_groups(objective: Candidate, overrides: dict[str, Any]) -> bool:
-    if objective == "full":
-        return overrides.get("eval_weights") == "cells"
-    return not isinstance(objective, SmallSet) and objective not in GROUP_BLIND
 
 
 def _default_objectives(recipe: Recipe) -> list[str]:
@@ -148,7 +142,7 @@ def compare(
     kind.load(train)
 
     seeds = range(whole_number("runs", runs, 1, 1000))
-    if any(_uses_groups(objective, overrides) for objective in objectives):
+    if any(uses_groups(objective, overrides) for objective in objectives):
         train = with_needed_groups(train, kind, recipe, device, seed=0)  # once, so that all runs share the groups
     grid = []
     for objective, size, seed in product(objectives, _listed("ipc", ipc), seeds):

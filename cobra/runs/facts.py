@@ -12,8 +12,8 @@ from cobra.data.base import known_groups
 from cobra.data.labels import count_cells
 from cobra.data.spelling import spelt_as
 from cobra.evaluation.predictions import RealData
-from cobra.evaluation.report import cells_where, listed
-from cobra.runs.run import Run, eval_network_of
+from cobra.evaluation.report import cells_where, with_values
+from cobra.runs.run import Run, eval_network_of, uses_groups
 from cobra.runs.store import Entry
 
 # %% ../../nbs/lib/runs/facts.ipynb #52c344af
@@ -48,30 +48,32 @@ def _untested_cells(train: RealData, test: RealData) -> int:
     return len(set(cells_where(trained > 0)) - tested_cells)
 
 
-def _with_values(columns: list[str], values: list[str]) -> str:
-    """Such as "sex (female, male)". Values that came from no named column stand alone."""
-    if columns in (["label"], ["group"]):
-        return listed(values)
-    return f"{' and '.join(columns)} ({listed(values)})"
+def _estimated_groups(run: Run, train: RealData) -> int:
+    """For how many training examples the run rests on an estimated group."""
+    if not uses_groups(run.objective, run.overrides):
+        return 0
+    if not train.has_groups:  # the distillation will estimate them all
+        return len(train)
+    return int(train.inferred.sum())
 
 
-def facts_of(train: RealData, test: RealData) -> Entry:
-    """The columns that describe these splits."""
+def facts_of(run: Run, train: RealData, test: RealData) -> Entry:
+    """The columns that describe the splits of a run."""
     counts = _known_counts(test)
     is_cell = counts.to_numpy() > 0
     class_sizes = test.labels.bincount().numpy()
     commonest = class_sizes.argmax()
     facts: Entry = {
-        "label": _with_values([train.label_name], train.class_names),
+        "label": with_values([train.label_name], train.class_names),
         "train_size": len(train),
         "test_size": len(test),
-        "estimated_groups": int(train.inferred.sum()),
+        "estimated_groups": _estimated_groups(run, train),
         "untested_cells": _untested_cells(train, test),
         "commonest_class": test.class_names[commonest],
         "guess_accuracy": float(100 * class_sizes[commonest] / len(test)),
     }
     if is_cell.any():
-        facts["test_groups"] = _with_values(test.attribute_names, counts.columns[is_cell.any(0)].tolist())
+        facts["test_groups"] = with_values(test.attribute_names, counts.columns[is_cell.any(0)].tolist())
         facts["guess_mean_group_accuracy"] = float(100 * is_cell[commonest].sum() / is_cell.sum())
     return facts
 

@@ -101,7 +101,10 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
     (train, test), fingerprints = _unvaried_data(run, root, memo)
     run = with_commits(run)
     set_key, key = store_keys(run, train, fingerprints, code, machine)
-    facts = facts_of(train, test) | {"model": model_of(run), "data": key_of(fingerprints, data_variant_of(run))}
+    facts = facts_of(run, train, test) | {"model": model_of(run), "data": key_of(fingerprints, data_variant_of(run))}
+    facts |= commit_columns(run)
+    if fingerprints[0] == fingerprints[1]:
+        facts["tested_on_training"] = True
     if run.given_set is not None:
         run.kind.check_test(run.given_set, test)
         facts["given_set"] = code["given_set"]
@@ -327,7 +330,7 @@ def _measure(job: Job, store: Store, device: Device) -> Entry:
     train, test = splits
     about_data = {"note": train.note}
     if data_variant_of(run):  # the plan saw the data before the variant changed it
-        about_data |= facts_of(train, test)
+        about_data |= facts_of(run, train, test)
 
     measure = measure_of(run)
     if measure and measure.timing:

@@ -19,7 +19,7 @@ from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice, encoder_name
-from cobra.method.objectives import BASELINES, Objective, named_objectives
+from cobra.method.objectives import BASELINES, GROUP_BLIND, Objective, named_objectives
 from cobra.runs.ablations import (
     LABELLED,
     MEASURES,
@@ -399,6 +399,13 @@ def measure_of(run: Run) -> Measure | None:
     if isinstance(run.measure, Measure):
         return run.measure
     return MEASURES.get(run.measure)
+
+
+def uses_groups(objective: str | Objective | SmallSet, overrides: dict[str, Any]) -> bool:
+    """Whether a run reads the groups of its training data."""
+    if objective == "full":
+        return overrides.get("eval_weights") == "cells"
+    return not isinstance(objective, SmallSet) and objective not in GROUP_BLIND
 
 
 def is_timing(run: Run) -> bool:

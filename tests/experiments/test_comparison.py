@@ -526,3 +526,38 @@ def test_an_objective_is_run_again_when_a_file_that_it_imports_changes(pair, tmp
         truth = cobra.evaluate(cobra.distill(pair[0], objective=imports, **QUICK), pair[1])
         del sys.modules["my_stretch"]
         assert study.runs.accuracy.item() == truth.accuracy
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_a_saved_report_stands_alone_and_replaces_no_other():
+    data = rows(skewed(200).replace({"round": ODD, "day": f"[{ODD}"}), ODD)
+    small = cobra.distill(data, 2, **QUICK)
+    report = cobra.evaluate(small, data, LogisticRegression(C=0.5))
+    path = report.save("out")
+    page = Page(path.read_text(encoding="utf-8"))
+    low, high = report.interval("eod")
+    wanted = [ODD, "iterations=30", "C=0.5", "200 rows", "Groups: hour", *map(as_sentence, report.caveats)]
+    assert report.caveats and [text for text in wanted if text not in page.text] == []
+    assert f"EOD {report.eod:.1f} {low:.1f} {high:.1f}" in " ".join(page.text.split())
+    assert len(page.pictures) == 1 and "b" not in page.tags
+
+    other = cobra.fairness([0, 0, 0, 1], [0, 1, 1, 1])
+    assert [report.save("out"), other.save("out")] == [path, path.with_name("report2.html")]
+    text = " ".join(Page(other.save("out").read_text(encoding="utf-8")).text.split())
+    assert "Fairness is unknown" in text and "commonest class 75.0" in text and "EOD" not in text
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("as_grid", [False, True])
+def test_without_groups_a_comparison_gives_accuracy_and_says_what_it_estimated(as_grid):
+    data = [cobra.GroupedVectors(frame[["shape", "light"]], frame.sign, None) for frame in (skewed(400), skewed(100))]
+    if as_grid:
+        runs = [Run(tuple(data), objective=name, profile="smoke") for name in ("vanilla", "cobra")]
+        study = cobra.Comparison(run_all(runs, device="cpu"))
+    else:
+        study = cobra.compare(*data, ["vanilla", "cobra"], runs=1, **SMOKE)
+    assert list(table_rows(study))[4:] == ["Accuracy", "Caveats"]
+    (estimated,) = (caveat for caveat in study.caveats if "estimated" in caveat)
+    assert estimated.endswith("This applies to COBRA at IPC 10.")
+    page = Page(study.save("out")[-1].read_text(encoding="utf-8"))
+    assert "Fairness is unknown" in page.text and len(page.pictures) == 1 and study.best is None
