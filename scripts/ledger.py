@@ -74,6 +74,8 @@ def refusal(result: Mapping[str, Any]) -> str:
     run = Run(**origin["run"])
     if run.profile == REHEARSAL:
         return f"made under {REHEARSAL}"
+    if run.encoder and "encoder_revision" not in result:
+        return "made with an encoder of unknown revision"
     if ledger.is_published(run):
         return "there already"
     return ""

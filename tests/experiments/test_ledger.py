@@ -22,7 +22,7 @@ from cobra.experiments.reporting.cells import cells_of
 from cobra.experiments.reporting.labels import label, provenance
 from cobra.experiments.reporting.tables import table_of
 from cobra.runs import jobs
-from cobra.runs.identity import computed_as, config_key
+from cobra.runs.identity import as_dict, computed_as, config_key, recipe_hash
 from cobra.runs.rows import frame_of, runs_of
 from cobra.runs.run import recipe_of
 from cobra.sets.distilled import PUBLISHED_SETS
@@ -305,3 +305,11 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
 def test_no_stored_output_warns_of_the_machine_that_ran_it(path):
     outputs = str([cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"]])
     assert not re.search(r"this processor has no bf16|TqdmWarning|site-packages", outputs)
+
+
+def test_a_run_on_an_encoder_enters_only_with_its_revision(monkeypatch):
+    monkeypatch.setattr(publishing, "made_by", lambda origin: "a commit")
+    run = Run("pacs-s", seed=99, encoder="timm/resnet18.a1_in1k")
+    result = {"origin": {"run": as_dict(run), "recipe_hash": recipe_hash(run)}}
+    assert publishing.refusal(result) == "made with an encoder of unknown revision"
+    assert publishing.refusal(result | {"encoder_revision": "0" * 40}) == ""
