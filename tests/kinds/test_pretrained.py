@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -321,6 +322,27 @@ def test_the_card_loads_the_commit_that_the_set_was_made_for(uneven, tmp_path, m
     hub("4" * 40, "main")
     theirs = follow_the_card(small, uneven, tmp_path, monkeypatch)
     assert np.allclose(theirs["probe"].coef_, cobra.evaluate(small, uneven).model[-1].coef_, atol=1e-3)
+
+
+def test_the_guides_probe_is_that_of_evaluate_and_its_fine_tuning_freezes_batch_norm(uneven, tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[2] / "nbs/guide/encoders.md").read_text("utf-8")
+    blocks = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)
+    probing, fine_tuning = (block for block in blocks if "accuracy(head)" in block)
+    saved_timm(tmp_path / "model")
+    small = cobra.distill(uneven, 2, encoder=tmp_path / "model", iterations=1)
+    small.save_images(tmp_path / "distilled")
+    small.save_images(tmp_path / "test")
+    monkeypatch.chdir(tmp_path)
+
+    names = {}
+    exec(probing.replace("hf-hub:timm/resnet18.a1_in1k", "local-dir:model"), names)
+    theirs = names["head"](names["embed"](torch.stack([names["transform"](x) for x in as_pil(uneven.images)])))
+    assert np.allclose(theirs.detach().softmax(1), cobra.evaluate(small, uneven).scores, atol=2e-3)
+
+    before = {name: value.clone() for name, value in names["encoder"].state_dict().items()}
+    exec(fine_tuning, names)
+    changed = [name for name, value in names["encoder"].state_dict().items() if not value.equal(before[name])]
+    assert changed and not any("running" in name for name in changed)
 
 
 def text_model(folder):
