@@ -458,6 +458,7 @@ def test_the_page_stands_alone_and_a_users_text_stays_text():
     for text in [*study.caveats, study.verdict, f"Always guess {ODD}", "iterations=30"]:
         assert text in page.text
     rendered = Page(markdown(md.read_text(encoding="utf-8"), extensions=["tables"]))
+    assert f"Always guess {ODD}" in rendered.text.replace("\\$", "$")  # which needs an extension for mathematics
     assert "b" not in rendered.tags and rendered.tags.count("td") == 3 * 10 + 7
     assert not pd.read_csv(csv).select_dtypes(exclude="number").stack().astype(str).str.startswith("=").any()
     assert re.search(r"b & 50% \$x.\$ #1 < ?b ?>.*U\+7537", compiled(tex.read_text(encoding="utf-8")))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from cobra.experiments.comparing.lines import Block, Lead, Line, lead_of, rivals_of
 from cobra.experiments.reporting.intervals import FEWEST_TRIALS
-from cobra.experiments.reporting.labels import counted
+from cobra.experiments.reporting.labels import counted, in_words
 
 # %% ../../../nbs/lib/experiments/comparing/choice.ipynb #4632de54
 CRITERION = "mean_group_accuracy"
@@ -106,7 +106,8 @@ def choose(block: Block) -> Choice:
     if doubtful:
         doubt = f"{leader} {against}, which could still be {min(100, -least[rival]):.1f} points better."
         cause = _cause(leads[rival], 100 * untested_share, block, leader)
-        return Choice(None, f"The data cannot decide. {doubt} {cause}")
+        contenders = in_words([str(line) for line in [leader, *doubtful]])
+        return Choice(None, f"The data cannot decide between {contenders}. {doubt} {cause}")
     if min(least.values()) > 0:
         return Choice(leader, f"Use {leader}. It {against}, and is clearly ahead of every other set.")
     closeness = f"Another set may be equally good, but none is likely to be over {_TOLERANCE} points better."

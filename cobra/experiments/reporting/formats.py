@@ -63,7 +63,9 @@ def _escape_latex(text: str) -> str:
 
 def escape_markdown(text: str) -> str:
     one_line = " ".join(text.split())
-    return re.sub(r"([\\`*_|<>\[\]$&~])", r"\\\1", one_line)
+    escaped = re.sub(r"([\\`*_|>\[\]$])", r"\\\1", one_line)
+    # Not every renderer takes a backslash before an entity, a tag or a tilde, but all read an entity.
+    return re.sub(r"&(?=#?\w+;)|<(?=[\w/!?])|~", lambda match: f"&#{ord(match[0])};", escaped)
 
 # %% ../../../nbs/lib/experiments/reporting/formats.ipynb #1225db50
 def _escaped_rows(grid: pd.DataFrame, escape: Callable[[str], str], bold_template: str) -> list[list[str]]:
