@@ -1442,6 +1442,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                     'cobra/experiments/comparing/lines.py'),
                                                    'cobra.experiments.comparing.lines.Line.ipc': ( 'lib/experiments/comparing/lines.html#line.ipc',
                                                                                                    'cobra/experiments/comparing/lines.py'),
+                                                   'cobra.experiments.comparing.lines.Line.keys': ( 'lib/experiments/comparing/lines.html#line.keys',
+                                                                                                    'cobra/experiments/comparing/lines.py'),
                                                    'cobra.experiments.comparing.lines.Line.mean': ( 'lib/experiments/comparing/lines.html#line.mean',
                                                                                                     'cobra/experiments/comparing/lines.py'),
                                                    'cobra.experiments.comparing.lines.Line.objective': ( 'lib/experiments/comparing/lines.html#line.objective',

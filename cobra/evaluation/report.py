@@ -93,7 +93,8 @@ _MEANINGS = (
     "Balanced accuracy is the mean recall of the classes. A cell is one group of one class, and its recall is the "
     "share of its examples that the model gets right. EOD is the largest gap in recall between two groups of a class, "
     "so lower is fairer. Its noise floor is the gap that a fair model would show by chance on this test set. The "
-    "demographic parity difference is the largest gap between two groups in how often a class is predicted."
+    "demographic parity difference is the largest gap between two groups in how often a class is predicted. "
+    "AUC is the area under the ROC curve, which only a task of two classes has."
 )
 
 

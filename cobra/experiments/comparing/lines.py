@@ -9,7 +9,7 @@ __all__ = []
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -32,12 +32,13 @@ class Line:
     runs: pd.DataFrame
     settings: dict[str, str]
     name: str  # the objective, and the settings that tell this line from the others
+    _means: dict[str, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def objective(self) -> str:
         return self.runs.objective.iloc[0]
 
-    @property
+    @cached_property
     def ipc(self) -> int | None:
         """None for the full data."""
         ipc = self.runs.ipc.iloc[0]
@@ -54,8 +55,15 @@ class Line:
             return []
         return [Answers.from_text(word) for text in self.done.answers for word in text.split()]
 
+    @cached_property
+    def keys(self) -> set[str]:
+        """The keys of the finished runs in the store."""
+        return set(self.done.key) - {""}
+
     def mean(self, metric: str) -> float:
-        return float(self.done[metric].mean())
+        if metric not in self._means:  # every line is compared with every other, and pandas is slow at small sums
+            self._means[metric] = float(self.done[metric].mean())
+        return self._means[metric]
 
     def __str__(self) -> str:
         if self.ipc is None:
@@ -219,5 +227,4 @@ def lead_of(line: Line, other: Line | float, metric: str) -> Lead:
 
 def rivals_of(line: Line, lines: list[Line]) -> list[Line]:
     """The others among `lines`, without any that is the same computation under another name."""
-    keys = set(line.done.key) - {""}
-    return [other for other in lines if other is not line and keys.isdisjoint(other.done.key)]
+    return [other for other in lines if other is not line and line.keys.isdisjoint(other.keys)]
