@@ -88,7 +88,7 @@ def _used(runs: pd.DataFrame, column: str) -> str:
 
 def photos() -> str:
     runs = published().query("dataset == 'pacs-s' and encoder == 'timm/resnet18.a1_in1k' and eval_encoder.isna()")
-    runs = runs[runs.overrides.str.contains("'crop': False")]  # the benchmark shows the encoder whole photos
+    runs = runs[~runs.overrides.str.contains("crop")]  # as the default call makes them
     one = runs.query("objective == 'cobra' and ipc == 1 and variant == ''")
     full = runs.query("objective == 'full'")
     is_even = full.overrides.str.contains("cells")

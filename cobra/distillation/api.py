@@ -243,7 +243,7 @@ def distill(
         A set to continue from.
     encoder : str, Path or torch.nn.Module, optional
         Distil images for a linear probe on this frozen encoder: a name on the Hugging Face hub, a folder, or a module
-        from images in 0-1 to embeddings.
+        from images in 0-1 to embeddings. A name may end in `@` and a branch, a tag or a commit.
     checkpoint : str or Path, optional
         A file to save the run to. The same call resumes it after a crash or Ctrl-C.
     **overrides

@@ -70,7 +70,7 @@ def evaluate(
     encoder : str, Path or torch.nn.Module, optional
         Probe this frozen encoder, as for `distill`. The default is the one that `small` was distilled for, if any.
     **overrides
-        The recipe's `eval_` fields, `precision` and `compile`.
+        The recipe's `eval_` fields, `precision` and `compile`. With an encoder, also `crop`.
 
     Returns
     -------

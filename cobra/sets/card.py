@@ -58,7 +58,7 @@ Scale pixels to 0-1, then normalise training and test images alike:
 The recipe's `eval_` fields say how cobra trains on the set. The files are clipped to 0-1 and rounded to 8 bits, so
 scores can differ from those of the unrounded set."""
 _FOR_ENCODER = """\
-The set was made to train a logistic regression on the embeddings of one frozen encoder, {name}.
+The set was made to train a logistic regression on the embeddings of one frozen encoder, which its recipe names.
 It may teach another encoder little, and fine-tuning on it may score far lower.{own_model}
 
 This program gives the score of `cobra.evaluate` in fp32. Under bf16, a few close predictions differ. It crops each test
@@ -97,7 +97,6 @@ def _training(fields: dict[str, Any], pictures: Tensor) -> str:
         return _FOR_NETWORK.format(mean=fields["mean"], std=fields["std"])
     info = fields["encoder_info"] or {}
     return _FOR_ENCODER.format(
-        name=_escaped(recipe.encoder),
         own_model="" if info else _OWN_MODEL,
         script=probe_script(recipe, info, tuple(pictures.shape[1:]), fields["soft_labels"] is not None),
     )
