@@ -151,7 +151,8 @@ def test_a_stopped_run_resumes_to_the_same_images(uneven, tmp_path, monkeypatch)
 
 def test_each_failure_to_load_names_its_remedy(uneven, monkeypatch):
     hub = pytest.importorskip("huggingface_hub")
-    for fault, remedy in [(hub.errors.LocalEntryNotFoundError, "hf download a/b"), (OSError, "Unknown encoder 'a/b'")]:
+    errors = pytest.importorskip("huggingface_hub.errors")
+    for fault, remedy in [(errors.LocalEntryNotFoundError, "hf download a/b"), (OSError, "Unknown encoder 'a/b'")]:
         monkeypatch.setattr(hub, "hf_hub_download", Mock(side_effect=fault("no")))
         with pytest.raises((OSError, ValueError), match=remedy):
             cobra.distill(uneven, encoder="a/b")
