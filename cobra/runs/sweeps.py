@@ -60,9 +60,12 @@ def with_shifted_group(data: GroupedImages, shift: float, seed: int) -> GroupedI
     return variations.semantic_gap(data, shift)
 
 # %% ../../nbs/lib/runs/sweeps.ipynb #cb6bc202
+_LABEL_STREAM = 1_000_000  # added to the seed, since seed 0 also chose which images of CIFAR10-S are grey
+
+
 def with_few_labels(train: GroupedImages, share: float, seed: int) -> GroupedImages:
     """Keep this `share` of the group labels. With none, `distill` will look for clusters."""
-    is_known = seeded(seed).permutation(len(train)) < round(share * len(train))
+    is_known = seeded(seed + _LABEL_STREAM).permutation(len(train)) < round(share * len(train))
     if not is_known.any():
         return train.replace(groups=None)
     groups = np.where(is_known, train.groups.numpy(), np.nan)
@@ -73,7 +76,8 @@ def with_few_labels(train: GroupedImages, share: float, seed: int) -> GroupedIma
 
 def with_corrected_noise(train: GroupedImages, fraction: float, seed: int) -> GroupedImages:
     """Make this `fraction` of the group labels wrong, and then correct them."""
-    return estimate_groups(variations.noisy_groups(train, fraction, seed), correct=True, seed=seed)
+    noisy = variations.noisy_groups(train, fraction, seed + _LABEL_STREAM)
+    return estimate_groups(noisy, correct=True, seed=seed)
 
 # %% ../../nbs/lib/runs/sweeps.ipynb #7eced35e
 def with_discrepancy(recipe: Recipe, name: str) -> Recipe:

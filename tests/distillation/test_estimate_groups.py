@@ -323,13 +323,12 @@ def test_compare_estimates_once_and_says_when_fairness_is_unknown(tmp_path, caps
 
 def test_the_variants_hide_or_spoil_the_labels_of_the_paper_s_tables():
     truth, _ = data_of(Run("cmnist-bg", profile="smoke"))
-    none, few, corrected, noisy = (
-        data_of(Run("cmnist-bg", profile="smoke", variant=variant))[0]
-        for variant in ("labelled=0", "labelled=0.25", "corrected=0.2", "noise=0.2")
-    )
+    variants = ("labelled=0", "labelled=0.25", "corrected=0.2")
+    none, few, corrected = (data_of(Run("cmnist-bg", profile="smoke", variant=variant))[0] for variant in variants)
     assert not none.has_groups and none.images.equal(truth.images)
     assert few.inferred.double().mean() == pytest.approx(0.75, abs=0.01)
-    assert corrected.inferred.equal(corrected.groups != noisy.groups) and corrected.inferred.any()
+    assert corrected.inferred.double().mean() == pytest.approx(0.2, abs=0.02)
+    assert (corrected.groups == truth.groups).double().mean() > 0.98
 
 
 @pytest.mark.parametrize("arguments", [{"train": [1]}, {"correct": "yes"}, {"seed": -1}, {"encoder": Stripes()}])
