@@ -27,7 +27,7 @@ from cobra.data.parsing import decimal_mark
 from cobra.data.readers.features import Notation, as_feature, as_vectors, from_text, whole_if_possible, without_arrow
 from cobra.data.readers.folders import as_path
 from cobra.data.readers.frames import Where, check_names, checked_where, group_columns, select
-from cobra.data.readers.screening import reason_to_leave_out
+from cobra.data.readers.screening import UNSEEN_STAND_INS, reason_to_leave_out
 from cobra.data.readers.tables import find_column
 from cobra.data.readers.whole_tables import read_whole_table
 from cobra.data.schema import ENCODING_VERSION, LabelColumn, Schema
@@ -81,11 +81,13 @@ def _without_copies(frame: pd.DataFrame, dropped: list[Any]) -> pd.DataFrame:
 
 def _notation(frame: pd.DataFrame, options: _ColumnOptions) -> Notation:
     """The user's word on the decimal mark, or else what the first rows of all columns show."""
-    is_text = frame.attrs.get("cobra_is_text", False)
-    cells = frame.head(100).to_numpy(object).ravel()
-    texts = pd.Series([str(cell) for cell in cells if is_text or isinstance(cell, str)], dtype=str)
+    if "cobra_decimal" in frame.attrs:  # a file's reader saw the cells as they were written
+        proven = frame.attrs["cobra_decimal"]
+    else:
+        cells = frame.head(100).to_numpy(object).ravel()
+        proven = decimal_mark(pd.Series([cell for cell in cells if isinstance(cell, str)], dtype=str))
     has_semicolons = frame.attrs.get("cobra_delimiter") == ";"  # as is usual where the decimal mark is a comma
-    return Notation(options.decimal or decimal_mark(texts), options.day_first, trust_commas=not has_semicolons)
+    return Notation(options.decimal or proven, options.day_first, trust_commas=not has_semicolons)
 
 
 def _features(
@@ -116,7 +118,7 @@ def _features(
             f"No column is left to learn from: {advice}" if suspect else "No column is left to learn from."
         )
     if suspect:
-        warn(f"Some columns are left out: {advice} If others tell the outcome too, name the good ones in features=.")
+        warn(f"Some columns are left out: {advice} {UNSEEN_STAND_INS}")
     return pd.DataFrame(good, copy=False), pd.DataFrame(suspect, pd.RangeIndex(len(frame)), copy=False)
 
 

@@ -51,6 +51,10 @@ def _identifies(values: pd.Series) -> bool:
 
 # %% ../../../nbs/lib/data/readers/screening.ipynb #65273c21
 _FEW_VALUES = 20
+UNSEEN_STAND_INS = (
+    "Other columns that were recorded after the outcome cannot be told from good ones, and would inflate every score. "
+    "If there may be any, list in features= only the columns that are known before the outcome."
+)
 
 
 def _gives_label_away(values: pd.Series, labels: np.ndarray) -> bool:

@@ -81,18 +81,27 @@ def _check_no_header(table: pd.DataFrame, needed: Sequence[object], path: Path) 
         raise ValueError(f"{path} seems to have a header, with {found}. Give those names, and leave out columns=.")
 
 # %% ../../../nbs/lib/data/readers/whole_tables.ipynb #acc46f1d
-def _plain_kind(sample: pd.Series) -> str | None:
+_BLANKS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "?", "-", ".", "\\N"]
+
+
+def _plain_kind(sample: pd.Series, decimal: str) -> str | None:
     """The kind of dtype, "i" or "f", that a column's first cells plainly have."""
     texts = pd.Series(sample.dropna().unique(), dtype=str)
-    if not texts.str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][-+]?[0-9]+)?").all() or texts.empty:
+    texts = texts[~texts.isin(_BLANKS)]
+    number = f"-?(0|[1-9][0-9]{{0,14}})([{decimal}][0-9]+)?([eE][-+]?[0-9]+)?"
+    if texts.empty or not texts.str.fullmatch(number).all():
         return None
-    if decimal_mark(texts) == ".":
-        return "f"
-    return "i" if texts.str.fullmatch("-?[0-9]+").all() and not sample.hasnans else None
+    if texts.str.fullmatch("-?[0-9]+").all():
+        return "i"
+    return "f" if decimal_mark(texts) == decimal else None
 
 
-def _has_kind(values: pd.Series, kind: str) -> bool:
-    return values.dtype.kind == kind and values.abs().max() < 10**15  # longer numbers are codes
+def _as_numbers(values: pd.Series, kind: str) -> pd.Series | None:
+    """A column in a type of NumPy's, or None if it has turned out not to be of that `kind`."""
+    if values.dtype.kind != kind:
+        return None
+    numbers = values.astype(float if kind == "f" or values.hasnans else np.int64)
+    return numbers if max(numbers.max(), -float(numbers.min())) < 10**15 else None  # longer numbers are codes
 
 
 def _as_text(values: pd.Series) -> pd.Series:
@@ -102,25 +111,38 @@ def _as_text(values: pd.Series) -> pd.Series:
     return pd.Series(np.append(texts.to_numpy(object), "")[codes], dtype=object)
 
 
-def _read_cells(data: bytes, start: int, delimiter: str, width: int, text_columns: set[int]) -> dict[int, pd.Series]:
-    def read(**options: object) -> pd.DataFrame:
+def _read_cells(
+    data: bytes, start: int, delimiter: str, width: int, text_columns: set[int]
+) -> tuple[dict[int, pd.Series], str | None]:
+    """The columns, and the decimal mark that their first rows prove."""
+
+    def read(na_values: object = "", **options: object) -> pd.DataFrame:
         separator = r"\s+" if delimiter == " " else delimiter
-        blanks = {"keep_default_na": False, "na_values": [""], "skip_blank_lines": False, "skipinitialspace": True}
+        blanks = {"keep_default_na": False, "na_values": na_values, "skip_blank_lines": False, "skipinitialspace": True}
         body = io.BytesIO(data)
         body.seek(start)
         return pd.read_csv(body, sep=separator, header=None, names=range(width), **blanks, **options)
 
     sample = read(dtype=object, nrows=_SAMPLE, low_memory=False)
-    kinds = {index: _plain_kind(values) for index, values in sample.items() if index not in text_columns}
+    proven = decimal_mark(pd.Series(sample.head(100).to_numpy().ravel(), dtype=object).dropna().str.strip())
+    decimal = proven or "."
+    kinds = {index: _plain_kind(values, decimal) for index, values in sample.items() if index not in text_columns}
     plain = {index: kind for index, kind in kinds.items() if kind}
+    blanks = {index: _BLANKS if index in plain else [""] for index in range(width)}
+    types = {index: object for index in range(width) if index not in plain}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again below
-        table = read(dtype={index: object for index in range(width) if index not in plain})
-    columns = dict(table.items())
-    broken = [index for index, kind in plain.items() if not _has_kind(columns[index], kind)]
+        # With nullable types, whole numbers stay whole beside a blank, and so a stray 1.000 among them shows.
+        columns = dict(read(blanks, dtype=types, decimal=decimal, dtype_backend="numpy_nullable").items())
+
+    broken = []
+    for index, values in columns.items():
+        columns[index] = _as_numbers(values, plain[index]) if index in plain else _as_text(values)
+        if columns[index] is None:
+            broken.append(index)
     if broken:
-        columns |= dict(read(dtype=object, usecols=broken).items())
-    return {index: values if values.dtype.kind in "if" else _as_text(values) for index, values in columns.items()}
+        columns |= {index: _as_text(values) for index, values in read(dtype=object, usecols=broken).items()}
+    return columns, proven
 
 # %% ../../../nbs/lib/data/readers/whole_tables.ipynb #97a9aed5
 _QUOTE = "Quote a value that is empty or holds the delimiter, and look for a stray quote."
@@ -169,9 +191,10 @@ def _delimited(
 
     if layout.delimiter == " ":
         data = data.replace("\xa0".encode(), b"  ")  # both take two bytes
+        text_columns.add(len(layout.names) - 1)  # there an NA must not pass for the end of a short row
     above = len("".join(lines[: layout.start]).encode())
     try:
-        columns = _read_cells(data, above, layout.delimiter, width, text_columns)
+        columns, decimal = _read_cells(data, above, layout.delimiter, width, text_columns)
     except pd.errors.ParserError as error:
         place = f"counting its lines from row {layout.start + 1}"
         raise ValueError(f"{path} cannot be read, {place}: {str(error).strip()}. {_QUOTE}") from None
@@ -187,7 +210,7 @@ def _delimited(
         table = table[rows]
     if not layout.has_header and len(table):
         _check_no_header(table, needed, path)
-    table.attrs = {"cobra_is_text": True, "cobra_delimiter": layout.delimiter}
+    table.attrs = {"cobra_is_text": True, "cobra_delimiter": layout.delimiter, "cobra_decimal": decimal}
     return table
 
 
