@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from cobra.data.fields import is_number
-from cobra.data.labels import warn
 from cobra.data.readers.on_demand import take
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.base import Evaluator
 from cobra.kinds.soft_probing import fit_soft
 from cobra.settings.recipes import Recipe
+
+WEIGHTING_VERSION = 2  # part of the key of a stored run in which a user's classifier learns from real data
 
 # %% ../../nbs/lib/kinds/probing.ipynb #697255d4
 def _is_default(network: Evaluator) -> bool:
@@ -66,14 +67,8 @@ def _turn_off_balancing(model: Evaluator) -> None:
     model.set_params(**dict.fromkeys(balanced))
 
 
-def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> dict[str, np.ndarray]:
-    """The keyword for `fit` that weights the items of real data."""
-    if not isinstance(train, RealData):
-        return {}
-    keyword = _weight_keyword(model)
-    if keyword is None:
-        warn(f"{type(model).__name__} takes no sample_weight, so the {recipe.eval_weights} do not count evenly.")
-        return {}
+def _weights(train: RealData, recipe: Recipe) -> np.ndarray:
+    """The weight of each item, with a mean of 1."""
     counts = train.counts().to_numpy()  # [C, G]
     labels = train.labels.numpy()
     if recipe.eval_weights == "cells":
@@ -81,7 +76,28 @@ def _weights(train: RealData | SmallSet, recipe: Recipe, model: Evaluator) -> di
         weights = 1 / (counts[labels, train.groups.numpy()] * groups_in_class[labels])
     else:
         weights = 1 / counts.sum(1)[labels]
-    return {keyword: weights / weights.mean()}
+    return weights / weights.mean()
+
+
+def _resampled(weights: np.ndarray) -> np.ndarray:
+    """Positions among which each item occurs as often as its weight says, rounded up or down."""
+    order = np.argsort(weights, kind="stable")  # so that the roundings cancel within each class or cell
+    repeats = np.diff(weights[order].cumsum().round(), prepend=0).astype(int)
+    return np.sort(order.repeat(repeats))
+
+
+def _fit_evenly(model: Evaluator, features: Any, train: RealData, recipe: Recipe) -> None:
+    from sklearn.utils import _safe_indexing  # a documented function, despite its name
+
+    labels = train.labels.numpy()
+    weights = _weights(train, recipe)
+    _turn_off_balancing(model)
+    keyword = _weight_keyword(model)
+    if keyword:
+        model.fit(features, labels, **{keyword: weights})
+    else:
+        rows = _resampled(weights)
+        model.fit(_safe_indexing(features, rows), labels[rows])
 
 # %% ../../nbs/lib/kinds/probing.ipynb #1f7af0e8
 class ProbeInputs(NamedTuple):
@@ -124,14 +140,13 @@ def fit_probe(classifier: Evaluator, inputs: ProbeInputs, train: RealData | Smal
     prepare = inputs.features
     if inputs.own_columns and _takes_own_columns(classifier, [inputs.train_inputs, inputs.test_inputs]):
         prepare = inputs.own_columns
-    weights = _weights(train, recipe, classifier)
-    if weights:
-        _turn_off_balancing(classifier)
-    if isinstance(train, SmallSet) and train.soft_labels is not None:
+    if isinstance(train, RealData):
+        _fit_evenly(classifier, prepare(inputs.train_inputs), train, recipe)
+    elif train.soft_labels is not None:
         soft_labels = train.soft_labels.detach().numpy()
         fit_soft(classifier, prepare(inputs.train_inputs), soft_labels, _weight_keyword(classifier))
     else:
-        classifier.fit(prepare(inputs.train_inputs), train.labels.numpy(), **weights)
+        classifier.fit(prepare(inputs.train_inputs), train.labels.numpy())
 
     count = len(inputs.test_inputs)
     predicted = np.empty(count, np.int64)

@@ -17,6 +17,7 @@ from cobra.distillation.groups import needs_estimate
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.kinds.encoders import module_digest
+from cobra.kinds.probing import WEIGHTING_VERSION
 from cobra.kinds.revisions import folder_digest, is_on_hub, pinned, split_revision
 from cobra.runs.ablations import ESTIMATING, MEASURES, shipped_ablation
 from cobra.runs.run import Run, eval_network_of, is_timing, measure_of, recipe_of
@@ -180,6 +181,8 @@ def store_keys(
         of_result.append(record.eval_runs)
     if record.eval_encoder:
         of_result.append(record.eval_encoder)
+    if recipe.encoder and network == "custom" and record.objective == "full":
+        of_result.append(WEIGHTING_VERSION)
     return f"sets/{set_key}", f"results/{key_of(*of_result)}"
 
 # %% ../../nbs/lib/runs/identity.ipynb #0caf108a

@@ -9,9 +9,12 @@ import torch
 from safetensors import safe_open
 from scipy import sparse
 from sklearn.compose import make_column_transformer
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
@@ -19,7 +22,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 import cobra
 from cobra import GroupedImages, GroupedVectors
 from cobra.data import schema
+from cobra.data.readers import features, whole_tables
 from cobra.data.schema import Schema
+from cobra.runs import identity
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This report may mislead")
 
@@ -108,6 +113,31 @@ def test_an_amount_is_a_number(staff, through_csv, cell, number):
     assert through_csv(with_cells(staff, "pay", [cell])).x.pay.tolist() == [*staff.pay[:-1], number]
 
 
+@pytest.mark.parametrize("blank", whole_tables._BLANKS)
+@pytest.mark.parametrize(("sep", "decimal"), [(",", "."), (";", ","), (",", ",")])
+def test_pandas_converts_plain_numbers_beside_blanks_and_with_a_decimal_comma(staff, blank, sep, decimal, tmp_path):
+    frame = staff[:100].assign(pay=(staff.pay / 100).mask(staff.age > 60), age=staff.age.mask(staff.age < 25))
+    file = tmp_path / "rows.csv"
+    frame.astype({"age": "Int64"}).to_csv(file, index=False, sep=sep, decimal=decimal, na_rep=blank)
+    table = whole_tables.read_whole_table(file, ["y", "sex"], ["y", "sex"], None, None)
+    np.testing.assert_array_equal(table[["pay", "age"]], frame[["pay", "age"]])
+    as_text = features.as_feature(pd.Series(["7", blank]), features.Notation())
+    np.testing.assert_array_equal(as_text, [7, np.nan])  # a column that pandas may not convert agrees
+
+
+@pytest.mark.parametrize(("fraction", "number"), [("2,5", 1200), ("2.5", 1.2)])
+def test_another_column_proves_the_decimal_mark(staff, through_csv, fraction, number):
+    frame = with_cells(staff, "pay", ["1.200"]).assign(
+        rate=fraction, age=staff.age.mask(staff.age > 60).astype("Int64")
+    )
+    assert through_csv(frame, ";").x.pay.iloc[-1] == number
+
+
+def test_a_blank_may_end_a_row_of_a_file_with_spaces(staff, through_csv):
+    frame = with_cells(staff[["job", "sex", "y", "pay"]], "pay", ["NA"])
+    np.testing.assert_array_equal(through_csv(frame, " ").x.pay, [*staff.pay[:-1], np.nan])
+
+
 def test_a_file_with_a_blank_and_an_amount_scores_as_a_clean_one(staff, through_csv):
     assert accuracy(through_csv(with_cells(staff, "pay", ["NA", "1,200"]))) > 87
 
@@ -117,6 +147,7 @@ def test_a_file_with_a_blank_and_an_amount_scores_as_a_clean_one(staff, through_
     [
         (["1.200"], ",", {"decimal": ","}, 1200),
         (["1.000"], ",", {"decimal": ","}, 1000),
+        (["", "NA", "1.000"], ",", {"decimal": ","}, 1000),
         (["1.200"], ",", {"decimal": "."}, 1.2),
         (["1,200"], ";", {"decimal": ","}, 1.2),
         (["a lot"], ",", {"missing": ["a lot"]}, np.nan),
@@ -466,6 +497,44 @@ def test_a_classifier_that_balances_its_classes_is_weighted_once(skewed):
     plain, balanced = (cobra.evaluate(data, data, forest, eval_weights="cells").scores for forest in forests)
     assert plain.equals(balanced)
     assert forests[1].class_weight == "balanced"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        KNeighborsClassifier(50),
+        LinearDiscriminantAnalysis(),
+        make_pipeline(make_column_transformer((StandardScaler(), ["pay"])), LinearDiscriminantAnalysis()),
+    ],
+)
+def test_a_classifier_that_takes_no_weights_finds_the_small_class_too(skewed, model):
+    train, test = read(skewed).split(0.5)
+    weighted = cobra.evaluate(train, test).balanced_accuracy
+    assert cobra.evaluate(train, test, model).balanced_accuracy > weighted - 4
+    x = train.x[["pay"]]
+    assert 100 * balanced_accuracy_score(train.labels, model.fit(x, train.labels.numpy()).predict(x)) < weighted - 8
+
+
+@pytest.mark.parametrize("weights", ["classes", "cells"])
+def test_resampled_rows_fill_each_class_or_cell_evenly(skewed, weights):
+    class Recorder(KNeighborsClassifier):
+        def fit(self, x, y):
+            self.counts_ = pd.crosstab(y, x[:, -1]).to_numpy()
+            return super().fit(x, y)
+
+    frame = skewed.assign(sex=np.where(skewed.age < 25, "f", "m"))
+    data = read(frame, group_as_feature=True)
+    counts = cobra.evaluate(data, data, Recorder(), eval_weights=weights).model[-1].counts_
+    assert counts.sum(1).tolist() == [COUNT / 2] * 2
+    assert (counts == COUNT / 4).all() == (weights == "cells")
+
+
+def test_a_result_from_other_weights_is_not_reused(skewed, tmp_path, monkeypatch):
+    data = read(skewed)
+    for version in (1, 1, 2):
+        monkeypatch.setattr(identity, "WEIGHTING_VERSION", version)
+        cobra.compare(data, data, ["full"], runs=1, eval_network=LinearDiscriminantAnalysis(), store=tmp_path)
+        assert len(list(tmp_path.glob("results/*.json"))) == version
 
 
 def test_a_column_transformer_gets_the_users_columns(skewed):

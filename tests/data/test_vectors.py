@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.utils.class_weight import compute_sample_weight
@@ -173,8 +172,6 @@ def test_any_classifier_learns_with_the_seed_and_yours_is_left_alone(rows, small
     first, again, other = (cobra.evaluate(small, rows, forest, seed).scores for seed in (0, 0, 1))
     assert first.equals(again) and not first.equals(other) and not hasattr(forest, "classes_")
     assert cobra.evaluate(small, rows, LinearSVC()).scores is None
-    with pytest.warns(UserWarning, match="takes no sample_weight"):
-        cobra.evaluate(rows, rows, KNeighborsClassifier())
     for wrong in ("vgg11", LinearSVC, LinearRegression()):
         with pytest.raises(ValueError, match="classifier"):
             cobra.evaluate(small, rows, wrong)
