@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/lib/backbones/base.ipynb #3c972891
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,16 @@ from cobra.method.objectives import Objective
 from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/backbones/base.ipynb #a4dc3159
+class Iterate(NamedTuple):
+    """The synthetic items after some step, with the loss that a judge gives them."""
+
+    loss: float
+    items: Tensor
+
+
+Judge = Callable[[Tensor, Iterate | None], Iterate]  # from new items and the best so far to the better of the two
+
+
 class Backbone(ABC):
     """One way of comparing synthetic with real images. Write `gradient`, and give the class to `distill`.
 
@@ -97,6 +107,10 @@ class Backbone(ABC):
 
     def continue_from(self, step_size: float | None) -> None:  # noqa: B027
         """Take up what an earlier set has learned."""
+
+    def judge(self, items: Tensor, rng: np.random.Generator) -> Judge | None:
+        """A judge of sets shaped like `items`, if the run should end on its best iterate instead of its last."""
+        return None
 
     def concerns(self) -> list[str]:
         """Warnings about the finished run."""

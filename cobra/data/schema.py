@@ -18,7 +18,7 @@ from torch import Tensor
 
 from cobra.data.fields import Field, Plain, counted, field_of
 
-ENCODING_VERSION = 2  # part of the key of every stored run on rows; raise it when a change here changes results
+ENCODING_VERSION = 3  # part of the key of every stored run on rows; raise it when a change of code changes those
 _CROWD = 5  # rows that must share a value before a saved set may record it
 _MOST_CATEGORIES = 20_000  # in all columns together
 _MOST_DENSE_VALUES = 2**29  # 2 GB; more features than this are given as a sparse matrix

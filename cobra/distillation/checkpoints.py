@@ -14,6 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
+from cobra.backbones.base import Iterate
 from cobra.backbones.labels import set_label_logits
 from cobra.compute.training import saved_on_interrupt
 from cobra.data.labels import warn
@@ -39,6 +40,8 @@ def state_of(run: Distillation) -> dict[str, Any]:
     }
     if run.backbone.label_logits is not None:  # which the backbone may compute, and not optimise
         state["label_logits"] = run.backbone.label_logits.detach()
+    if run.best:
+        state["best"] = list(run.best)
     return state
 
 
@@ -48,6 +51,8 @@ def restore(run: Distillation, state: dict[str, Any]) -> None:
     options = run.optimizer.state_dict()  # these suit this device, which may not be the one that saved
     run.optimizer.load_state_dict(options | {"state": state["optimizer"]["state"]})
     run.done = state["done"]
+    if "best" in state:
+        run.best = Iterate(*state["best"])
     device = run.runtime.device
     run.teachers = [{name: x.to(device) for name, x in teacher.items()} for teacher in state.get("teachers", [])]
     run.objective.state = copy_of(state.get("objective", {}), device)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cobra.backbones.base import Iterate
 from cobra.backbones.catalog import BackboneChoice
 from cobra.backbones.labels import check_label_gradient, learned_with_labels, soft_labels_of
 from cobra.backbones.teachers import Weights, blend, teacher_count, train_teacher
@@ -75,6 +76,7 @@ class Distillation:
             per_class = recipe.ipc * recipe.factor**2
             self.labels = torch.arange(len(train.class_names) * per_class, device=self.runtime.device) // per_class
             self.finite_iterations = torch.zeros((), dtype=torch.int64, device=self.runtime.device)
+            self.judge = self.backbone.judge(self.pixels, rng)
 
         self.optimizer = pixel_optimizer(
             [(self.pixels, recipe.lr), *learned_with_labels(self.backbone, self.labels)], recipe
@@ -83,6 +85,7 @@ class Distillation:
         self.rates = learning_rates(recipe.schedule, recipe.lr, recipe.iterations)
         self.teachers: list[Weights] = []
         self.trainer: Trainer | None = None
+        self.best: Iterate | None = None
         self.done = 0  # iterations
 
     def finish(self, after_each: Callable[[], None] | None = None) -> None:
@@ -93,6 +96,7 @@ class Distillation:
             self.iterate()
             if self.done % between_checks == 0 or self.done == recipe.iterations:
                 self.check()
+            self._keep_best()
             if after_each:
                 after_each()
 
@@ -141,6 +145,13 @@ class Distillation:
         self.backbone.after_step()
         self.real.clip_(self.pixels.detach())
         return loss
+
+    def _keep_best(self) -> None:
+        if self.judge is None or 2 * self.done <= self.recipe.iterations:
+            return
+        self.best = self.judge(self.pixels.detach().clone(), self.best)
+        if self.done == self.recipe.iterations:
+            self.pixels.detach().copy_(self.best.items)
 
     def _new_network(self, rng: np.random.Generator) -> Trainer:
         recipe = self.recipe

@@ -22,13 +22,14 @@ _PROJECTIONS = 8
 class UniqueRows:
     """The rows of `train` that occur only once."""
 
-    def __init__(self, train: GroupedVectors, schema: Schema, rng: np.random.Generator) -> None:
+    def __init__(self, train: GroupedVectors, schema: Schema) -> None:
         from scipy.spatial import KDTree
 
         self.schema = schema
         hashes = pd.util.hash_pandas_object(pd.DataFrame(train.x, copy=False), index=False)
         records = pd.DataFrame({"features": hashes.to_numpy(), "label": train.labels.numpy()})
         is_unique = ~records.duplicated(keep=False).to_numpy()
+        rng = np.random.default_rng(0)
         self.directions = torch.from_numpy(rng.normal(size=(sum(schema.widths), _PROJECTIONS)))
         self.tree = KDTree(self._projected(train.x)[is_unique])
 
@@ -44,29 +45,38 @@ class UniqueRows:
 # %% ../../nbs/lib/kinds/copies.ipynb #0bcaed4a
 _TRIES = 64  # for each size of move
 _MOVES = 0.05 * 2.0 ** np.arange(8)  # their deviations
+_MOST_VALUES = 2**22  # in the tries of one batch of copies
 
 
-def _nearest_allowed(start: Tensor, unique: UniqueRows, rng: np.random.Generator) -> Tensor:
-    """A vector near `start` [d] that is rounded to no unique row."""
+def _nearest_allowed(starts: Tensor, unique: UniqueRows, rng: np.random.Generator) -> Tensor:
+    """For each of `starts` [n, d], a vector nearby that is rounded to no unique row."""
+    moved = starts.clone()
+    waiting = torch.arange(len(starts), device="cpu")
     for deviation in _MOVES:
-        noise = rng.normal(0, deviation, (_TRIES, len(start)))
+        origins = starts[waiting].repeat_interleave(_TRIES, 0)
+        noise = rng.normal(0, deviation, origins.shape)
         noise *= rng.random(noise.shape) < 0.5  # so that a row need not change in every column
-        tries = unique.schema.snap(start + torch.from_numpy(noise).float())
-        allowed = tries[~unique.copied_by(tries)]
-        if len(allowed):
-            return allowed[(allowed - start).norm(dim=1).argmin()]
+        tries = unique.schema.snap(origins + torch.from_numpy(noise).float())
+        lengths = (tries - origins).norm(dim=1)
+        lengths[unique.copied_by(tries)] = torch.inf
+        shortest, best = lengths.view(-1, _TRIES).min(1)
+        moved[waiting] = tries[best + _TRIES * torch.arange(len(best), device="cpu")]
+        waiting = waiting[shortest.isinf()]
+        if len(waiting) == 0:
+            return moved
     raise ValueError(
         "Nearly every row that these columns can hold is the record of exactly one person, so a distilled row would "
         "copy one. Give more rows, or ask for real rows with objective='balanced'."
     )
 
 
-def without_copies(vectors: Tensor, train: GroupedVectors, schema: Schema, seed: int) -> Tensor:
-    """`vectors` [n, d], in which every copy of a unique row of `train` has been moved."""
-    rng = np.random.default_rng(seed)
-    unique = UniqueRows(train, schema, rng)
-    moved = schema.snap(vectors)
-    is_copy = unique.copied_by(vectors)
-    for index in np.flatnonzero(is_copy):
-        moved[index] = _nearest_allowed(moved[index], unique, rng)
-    return torch.where(torch.from_numpy(is_copy)[:, None], moved, vectors)
+def without_copies(vectors: Tensor, unique: UniqueRows) -> Tensor:
+    """`vectors` [n, d], in which every copy of a unique row has been moved."""
+    rng = np.random.default_rng(0)
+    result = vectors.clone()
+    copies = np.flatnonzero(unique.copied_by(vectors))
+    batch = _MOST_VALUES // (_TRIES * vectors.shape[1]) + 1
+    for start in range(0, len(copies), batch):
+        rows = copies[start : start + batch]
+        result[rows] = _nearest_allowed(unique.schema.snap(vectors[rows]), unique, rng)
+    return result

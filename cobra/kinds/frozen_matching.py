@@ -24,6 +24,8 @@ from cobra.settings.recipes import Recipe
 class Embedded(RealItems):
     """Real items whose features are known in advance, so that only synthetic ones go through the map at each step."""
 
+    is_rounded = False  # whether `embed` rounds an item to a valid one
+
     @abstractmethod
     def features(self, indices: np.ndarray) -> Tensor:
         """The features of some real items: [n, d]."""
@@ -31,6 +33,10 @@ class Embedded(RealItems):
     @abstractmethod
     def embed(self, items: Tensor) -> Tensor:
         """The features of synthetic items, differentiably: [n, d]."""
+
+    def finished(self, items: Tensor) -> Tensor:
+        """Synthetic items as a set may hold them."""
+        return items
 
 
 class ClassBatch(NamedTuple):
@@ -63,11 +69,15 @@ class FrozenMatching(Backbone):
 
     @abstractmethod
     def summary(self, features: Tensor) -> Tensor:
-        """What the loss needs of the synthetic `features` [C * n, d]."""
+        """What the loss needs of the synthetic `features` [C, n, d] of some classes."""
 
     @abstractmethod
-    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
-        """The objective's loss [1] for one class."""
+    def loss(self, summary: Tensor, position: int, batch: ClassBatch) -> Tensor:
+        """The objective's loss [1] for the class of `batch`, which has that `position` among those of `summary`."""
+
+    def class_sets(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """The classes, in sets that each get a summary of their own in this step."""
+        return [np.arange(len(self.real.counts))]
 
     def gradient(self, network: nn.Module, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         recipe = self.recipe
@@ -75,24 +85,37 @@ class FrozenMatching(Backbone):
         views = images
         if recipe.augment and rng.random() < 0.5:  # not always, as the probe will learn from the images as they are
             views = photo_views(images, rng)
-        summary = self.summary(self.real.embed(views))
+        features = self.real.embed(views).unflatten(0, (len(self.real.counts), -1))  # [C, n, d]
+        gradient = torch.zeros_like(features)
+        total = features.new_zeros(())
+        for labels in self.class_sets(rng):
+            positions = send(labels, features.device)
+            loss, gradient[positions] = self._loss_and_gradient(labels, features.detach()[positions], rng)
+            total += loss
+        return total, torch.autograd.grad(features, images, gradient)[0]
+
+    def _loss_and_gradient(
+        self, labels: np.ndarray, features: Tensor, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        recipe = self.recipe
+        summary = self.summary(features.requires_grad_())
         detached = summary.detach().requires_grad_()  # it collects the gradient of every class
         total = summary.new_zeros(())
-        for label in range(len(self.real.counts)):  # one class at a time, to bound the memory
+        for position, label in enumerate(labels.tolist()):  # one class at a time, to bound the memory
             batch = draw_class(self.real, label, recipe.real_batch, recipe.sampling == "group", rng)
-            loss = self.total(self.loss(detached, label, batch), 1)
+            loss = self.total(self.loss(detached, position, batch), 1)
             loss.backward()
             total += loss.detach()
-        return total, torch.autograd.grad(summary, images, detached.grad)[0]
+        return total, torch.autograd.grad(summary, features, detached.grad)[0]
 
 # %% ../../nbs/lib/kinds/frozen_matching.ipynb #3b8c1c22
 class EmbeddingMatching(FrozenMatching):
     def summary(self, features: Tensor) -> Tensor:
-        return features.unflatten(0, (len(self.real.counts), -1)).mean(1)  # [C, d]
+        return features.mean(1)  # [C, d]
 
-    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
+    def loss(self, summary: Tensor, position: int, batch: ClassBatch) -> Tensor:
         def distance_to(target: Tensor) -> Tensor:
-            return distance(self.recipe.distance, [Part(1, summary.shape[1])], summary[label, None], target)
+            return distance(self.recipe.distance, [Part(1, summary.shape[1])], summary[position, None], target)
 
         return self.objective(batch.group_means(self.recipe), distance_to)
 

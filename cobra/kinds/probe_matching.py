@@ -15,8 +15,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from cobra.kinds.frozen_matching import ClassBatch, FrozenMatching
-from cobra.method.objectives import GroupStatistics
+from cobra.backbones.base import Iterate, Judge
+from cobra.kinds.frozen_matching import ClassBatch, FrozenMatching, draw_class
+from cobra.method.objectives import NEED_RECALLS, GroupStatistics
 
 # %% ../../nbs/lib/kinds/probe_matching.ipynb #5d2557f3
 def ridge_probe(features: Tensor, classes: int, ridge: float) -> Tensor:
@@ -87,23 +88,35 @@ def is_right(logits: Tensor, label: int) -> Tensor:
     return (margins > 0) + (smooth - smooth.detach())
 
 # %% ../../nbs/lib/kinds/probe_matching.ipynb #c8c83c55
+_MOST_CLASSES = 100  # of one logistic probe
+_JUDGED_ITEMS = 2**15  # of a class
+_JUDGED_VALUES = 2**25  # of all classes together: 128 MB
+
+
 class ProbeMatching(FrozenMatching):
-    def summary(self, features: Tensor) -> Tensor:
+    def class_sets(self, rng: np.random.Generator) -> list[np.ndarray]:
         classes = len(self.real.counts)
+        if self.recipe.probe == "logistic" and classes > _MOST_CLASSES:
+            return np.array_split(rng.permutation(classes), math.ceil(classes / _MOST_CLASSES))
+        return super().class_sets(rng)
+
+    def summary(self, features: Tensor) -> Tensor:
+        classes = len(features)
+        features = features.flatten(0, 1)
         if self.recipe.probe == "logistic":
             return self.recipe.logit_scale * logistic_probe(features, classes)
         scale = self.recipe.logit_scale + math.log(max(1, classes - 1))
         return scale * ridge_probe(features, classes, self.recipe.ridge)
 
-    def loss(self, summary: Tensor, label: int, batch: ClassBatch) -> Tensor:
+    def loss(self, summary: Tensor, position: int, batch: ClassBatch) -> Tensor:
         real = F.pad(batch.features, (0, 1), value=1)  # [n, d + 1]
         log_probabilities = (real @ summary.detach()).log_softmax(1)
         errors = log_probabilities.exp()
-        errors[:, label] -= 1  # the cross-entropy's gradient for the logits
+        errors[:, position] -= 1  # the cross-entropy's gradient for the logits
 
         def statistic(weights: Tensor) -> Tensor:
             """The loss and its gradient, for the real items under `weights` [n]."""
-            loss = -(weights @ log_probabilities[:, label, None])
+            loss = -(weights @ log_probabilities[:, position, None])
             gradient = real.T @ (weights[:, None] * errors)
             return torch.cat([loss, gradient.flatten()])
 
@@ -114,11 +127,44 @@ class ProbeMatching(FrozenMatching):
             return statistic((group_weights @ batch.weights)[0])[None]
 
         def recalls() -> Tensor:
-            return (batch.weights @ is_right(real @ summary, label))[None]
+            return (batch.weights @ is_right(real @ summary, position))[None]
 
         change = (summary - summary.detach()).flatten()  # it is zero, and carries the gradient
 
         def distance_to(target: Tensor) -> Tensor:
             return target[..., 0] + target[..., 1:] @ change
 
-        return self.objective(GroupStatistics(batch.shares, self.recipe, each, mean, recalls, [label]), distance_to)
+        statistics = GroupStatistics(batch.shares, self.recipe, each, mean, recalls, [batch.label])
+        return self.objective(statistics, distance_to)
+
+    def judge(self, items: Tensor, rng: np.random.Generator) -> Judge | None:
+        pulls_recalls = self.recipe.objective in NEED_RECALLS and self.recipe.gap_weight > 0
+        classes = len(self.real.counts)
+        if not (pulls_recalls and self.real.is_rounded) or classes > _MOST_CLASSES:
+            return None
+        size = min(_JUDGED_ITEMS, _JUDGED_VALUES // (classes * items[0].numel()))
+        batches = [draw_class(self.real, label, size, by_group=True, rng=rng) for label in range(classes)]
+        return partial(self._better, batches)
+
+    def _better(self, batches: list[ClassBatch], items: Tensor, best: Iterate | None) -> Iterate:
+        if best and self._error(batches, items) >= best.loss:  # most fail here, which spares finishing them
+            return best
+        items = self.real.finished(items)
+        loss = self._error(batches, items)
+        if best and loss >= best.loss:
+            return best
+        return Iterate(loss, items)
+
+    @torch.no_grad()
+    def _error(self, batches: list[ClassBatch], items: Tensor) -> float:
+        """The objective for the probe of `items`, with the share of wrong answers in place of the cross-entropy."""
+        probe = self.summary(self.real.embed(items).unflatten(0, (len(batches), -1)))
+        by_class = []
+        for label, batch in enumerate(batches):
+            logits = batch.features @ probe[:-1] + probe[-1]
+            by_class.append(batch.weights @ is_right(logits, label))
+        recalls = torch.stack(by_class)  # [C, G]
+        shares = torch.cat([batch.shares for batch in batches])
+        errors = (1 - recalls) * (shares > 0)
+        real = GroupStatistics(shares, self.recipe, each=lambda: errors[..., None], recalls=lambda: recalls)
+        return self.objective(real, lambda target: target[..., 0]).sum().item()

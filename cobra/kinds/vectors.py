@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/lib/kinds/vectors.ipynb #72703cef
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from cobra.data.schema import Schema
 from cobra.data.vectors import GroupedVectors, all_columns
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Evaluator, Sizes, set_fields
-from cobra.kinds.copies import without_copies
+from cobra.kinds.copies import UniqueRows, without_copies
 from cobra.kinds.frozen import FrozenKind
 from cobra.kinds.frozen_matching import Embedded
 from cobra.kinds.probing import ProbeInputs
@@ -31,8 +32,11 @@ from cobra.settings.recipes import Recipe
 
 # %% ../../nbs/lib/kinds/vectors.ipynb #3b381a21
 class RealRows(Embedded):
+    is_rounded = True
+
     def __init__(self, data: GroupedVectors, device: torch.device, see_groups: bool) -> None:
         super().__init__(data, device, see_groups)
+        self.data = data
         self.schema = Schema.of(data.x)
         self.rows = self.schema.compact(data.x).to(device)  # with one number for each column
         self.picked: list[int] = []  # the rows that the set starts from
@@ -56,6 +60,13 @@ class RealRows(Embedded):
 
     def clip_(self, items: Tensor) -> None:
         self.schema.clip_(items)
+
+    @cached_property
+    def _unique(self) -> UniqueRows:
+        return UniqueRows(self.data, self.schema)
+
+    def finished(self, items: Tensor) -> Tensor:
+        return without_copies(items.cpu(), self._unique).to(items.device)
 
 # %% ../../nbs/lib/kinds/vectors.ipynb #5421b359
 _MOST_ROWS = 100_000
@@ -139,7 +150,7 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
         self, items: Tensor, train: GroupedVectors, real: RealRows, recipe: Recipe, seed: int, step_size: float | None
     ) -> DistilledVectors:
         if recipe.objective not in BASELINES:  # which are real rows, on request
-            items = without_copies(items, train, real.schema, seed)
+            items = real.finished(items)
         is_table = isinstance(train.x, pd.DataFrame)
         small = DistilledVectors(
             items, schema=real.schema, label=train.label_column, is_table=is_table, **set_fields(train, recipe, seed)
@@ -158,7 +169,10 @@ class Vectors(FrozenKind[GroupedVectors, DistilledVectors, RealRows]):
         return ProbeInputs(schema.features, train.x, test_rows, own_columns, batch=2**24 // sum(schema.widths) + 1)
 
     def distillation_work(self, recipe: Recipe, sizes: Sizes) -> float:
-        return recipe.iterations * sizes.classes  # a step for one class costs about what one image does
+        steps = recipe.iterations * sizes.classes  # a step for one class costs about what one image does
+        if recipe.backbone == "probe" and recipe.probe == "logistic":
+            return 4 * steps  # each fits a model
+        return steps
 
     def evaluation_work(
         self, recipe: Recipe, sizes: Sizes, network: Evaluator, on_real_data: bool, repeats: int

@@ -1,12 +1,16 @@
 """The logistic probe and the objective equalized, against plain PyTorch and against the model that is scored."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
+from fairlearn.metrics import MetricFrame
+from sklearn.metrics import accuracy_score
 from torch import nn
 
 import cobra
+from cobra.distillation import checkpoints
 from cobra.distillation.loop import Distillation
 from cobra.method.objectives import named_objectives
 
@@ -86,6 +90,52 @@ def test_a_gap_in_the_features_is_closed_for_the_model_that_is_scored():
     assert plain.eod > 18
     assert fair.eod < plain.eod / 2
     assert fair.balanced_accuracy > 68  # the third feature alone gives 69
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    """Whole numbers in few columns, so that rounding matters and many distilled rows would be copies."""
+    rows = shifted(count=600)
+    return cobra.GroupedVectors(pd.DataFrame(rows.x[:, [0, 2, 3]] * 2).round(), rows.labels, rows.groups)
+
+
+def errors_and_gaps(small, data):
+    """What the judge should give, from the model that `evaluate` fits and from fairlearn's recalls."""
+    cells = pd.DataFrame({"label": data.labels, "group": data.groups})
+    predictions = cobra.evaluate(small, data).predictions
+    recalls = MetricFrame(metrics=accuracy_score, y_true=cells.label, y_pred=predictions, sensitive_features=cells)
+    by_class = recalls.by_group.groupby("label")
+    return (1 - by_class.mean() + small.recipe.gap_weight * by_class.var(ddof=0)).sum()
+
+
+def test_the_rows_that_are_returned_are_the_best_that_were_judged(coarse):
+    recipe = cobra.Recipe.from_profile(
+        backbone="probe", objective="equalized", ipc=8, encoder="identity", iterations=40
+    )
+    run = Distillation(coarse, recipe, named_objectives()["equalized"], "convnet", 0, "cpu")
+    for _ in range(recipe.iterations):
+        run.iterate()
+    last = run.kind.result(run.pixels.detach(), coarse, run.real, recipe, 0, None)
+    assert not torch.equal(last.vectors, run.pixels)  # some copy was moved
+    assert run.judge(run.pixels.detach(), None).loss == pytest.approx(errors_and_gaps(last, coarse), rel=1e-4)
+    assert errors_and_gaps(cobra.distill(coarse, recipe=recipe), coarse) < errors_and_gaps(last, coarse)
+
+
+def test_a_checkpoint_remembers_the_best_rows(coarse, tmp_path, monkeypatch):
+    settings = {"ipc": 8, "objective": "equalized", "iterations": 40}
+    expected = cobra.distill(coarse, **settings)
+    iterate = Distillation.iterate
+
+    def crash_before_the_last(run):
+        if run.done == 39:
+            raise MemoryError
+        iterate(run)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(checkpoints, "_SECONDS_BETWEEN", 0)
+        patch.setattr(Distillation, "iterate", crash_before_the_last)
+        cobra.distill(coarse, checkpoint=tmp_path / "run", **settings)
+    assert torch.equal(cobra.distill(coarse, checkpoint=tmp_path / "run", **settings).vectors, expected.vectors)
 
 
 def test_with_no_weight_it_is_cobra():
