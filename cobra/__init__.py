@@ -8,39 +8,57 @@ __all__ = ['load', 'GroupedImages', 'GroupedVectors', 'estimate_groups', 'distil
 
 # %% ../nbs/lib/package.ipynb #0a7fcd21
 import os
+from typing import TYPE_CHECKING
 
 if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 # %% ../nbs/lib/package.ipynb #ea746fae
-# ruff: noqa: E402
-from .data.benchmarks.catalog import load
-from .data.grouped import GroupedImages
-from .data.vectors import GroupedVectors
-from .distillation.api import distill
-from .distillation.evaluation import evaluate
-from .distillation.groups import estimate_groups
-from .evaluation.metrics import Report, fairness
-from .experiments.comparing.study import Comparison
-from .experiments.comparison import compare
-from .method.barycenters import barycenter
-from .sets.distilled import Distilled
-from .sets.rows import DistilledVectors
-from .settings.recipes import Recipe
+if TYPE_CHECKING:
+    from cobra.public import (  # noqa: F401
+        Comparison,
+        Distilled,
+        DistilledVectors,
+        GroupedImages,
+        GroupedVectors,
+        Recipe,
+        Report,
+        barycenter,
+        compare,
+        distill,
+        estimate_groups,
+        evaluate,
+        fairness,
+        load,
+    )
 
 _all_ = [
-    load,
-    GroupedImages,
-    GroupedVectors,
-    estimate_groups,
-    distill,
-    Distilled,
-    DistilledVectors,
-    Recipe,
-    evaluate,
-    fairness,
-    Report,
-    compare,
-    Comparison,
-    barycenter,
+    "load",
+    "GroupedImages",
+    "GroupedVectors",
+    "estimate_groups",
+    "distill",
+    "Distilled",
+    "DistilledVectors",
+    "Recipe",
+    "evaluate",
+    "fairness",
+    "Report",
+    "compare",
+    "Comparison",
+    "barycenter",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if not name.startswith("_"):
+        from cobra.public import NAMES
+
+        globals().update(NAMES)
+    if name not in globals():
+        raise AttributeError(f"module 'cobra' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *globals()["__all__"]})

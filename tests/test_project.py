@@ -161,7 +161,7 @@ def test_the_wheel_runs_the_readmes_example_and_a_table_elsewhere(tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
     quick = example.replace("ipc=10", 'ipc=10, profile="smoke"') + "print(cobra.__file__)"
     unwanted = "{'sklearn', 'timm', 'transformers'} & set(sys.modules)"
-    quick = f"import cobra, sys; assert not {unwanted}; cobra.load('adult')\n{quick}"
+    quick = f"import cobra, sys; cobra.distill; assert not {unwanted}; cobra.load('adult')\n{quick}"
     output = run(sys.executable, "-c", quick, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert "EOD" in output and str(tmp_path / "site") in output
 

@@ -73,7 +73,9 @@ def _flat(values: object, what: str) -> np.ndarray:
 def categorical(values: Values, what: str) -> pd.Categorical:
     """`values` with no unused category. Only an ordered Categorical stays ordered."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        return pd.Categorical(values).remove_unused_categories()
+        column = pd.Categorical(values)
+        is_used = np.isin(np.arange(len(column.categories)), pd.unique(column.codes))
+        return column.set_categories(column.categories[is_used])  # remove_unused_categories would sort every value
     try:
         codes, distinct = pd.factorize(_flat(values, what))  # a missing value gets code -1
     except TypeError as error:

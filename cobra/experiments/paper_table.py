@@ -25,28 +25,10 @@ from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.reporting.verdicts import findings
 from cobra.runs.ablations import Ablation, Measure
 from cobra.runs.run import Run
+from cobra.settings.parameters import PARAMETERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# %% ../../nbs/lib/experiments/paper_table.ipynb #1f53b4ca
-PARAMETERS = {
-    "datasets": "Run only these datasets, such as cmnist-fg,cmnist-bg.",
-    "backbones": "Run only these distillation methods, such as dc,dm.",
-    "objectives": "Run only these ways of combining the groups, such as vanilla,cobra.",
-    "ipc": "Distil this many images per class, such as 10,50.",
-    "variants": "Run only these values of the setting that the table varies, such as noise=0.1,noise=0.5.",
-    "runs": "Distil each cell with this many seeds.",
-    "eval_runs": "Train this many networks on each distilled set, and average their scores.",
-    "budget": "Stop after this long: 90s, 10m, 2h or a number of minutes. With 0, only write what is known already.",
-    "draw": "Use this random assignment of colours in the coloured datasets: 1 or 2.",
-    "profile": "Use this recipe: fast is quick, paper is the authors', best scores highest, and smoke tests the code.",
-    "device": "Compute on these devices, such as cpu or cuda:0,cuda:1.",
-    "data_root": "Look for the datasets in this folder.",
-    "store": "Keep finished and half-finished runs in this folder.",
-    "out_dir": "Write the tables and pictures to this folder.",
-    "cluster": "Submit the runs to a cluster. Give slurm, followed by any of its settings after commas.",
-}
 
 # %% ../../nbs/lib/experiments/paper_table.ipynb #2a1a0f1c
 @dataclass(frozen=True)

@@ -49,15 +49,17 @@ def _neighbours(schema: Schema, rows: Rows, train: GroupedVectors, own: np.ndarr
     equal_rows = torch.zeros_like(positions[:, 0])
     searched = 0
     for chunk in features_in_chunks(schema, train.x, len(queries)):
-        new_positions = searched + torch.arange(len(chunk), device="cpu").expand(len(queries), -1)
-        searched += len(chunk)
-        new_distances = torch.cdist(queries, chunk)
-        new_distances[new_distances < SAME] = 0
+        to_chunk = torch.cdist(queries, chunk)
         if own is not None:
-            new_distances[new_positions == torch.from_numpy(own)[:, None]] = math.inf
-        equal_rows += (new_distances == 0).sum(1)
+            inside = np.flatnonzero((searched <= own) & (own < searched + len(chunk)))
+            to_chunk[inside, own[inside] - searched] = math.inf
+        new_distances, new_positions = to_chunk.topk(min(2, len(chunk)), largest=False)
+        has_equal = new_distances[:, 0] < SAME
+        equal_rows[has_equal] += (to_chunk[has_equal] < SAME).sum(1)
+        new_distances[new_distances < SAME] = 0
         distances, best = torch.cat([distances, new_distances], 1).topk(2, largest=False)
-        positions = torch.cat([positions, new_positions], 1).gather(1, best)
+        positions = torch.cat([positions, searched + new_positions], 1).gather(1, best)
+        searched += len(chunk)
 
     first, second = distances.T.numpy()
     columns = {

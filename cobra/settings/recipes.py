@@ -254,6 +254,8 @@ _BELOW_ONE = ("momentum", "eval_label_smoothing")
 def _checked(one: Field[Any], value: object) -> object:
     """`value` in its plain Python form, if the field `one` accepts it."""
     name = one.name
+    if value is one.default:
+        return value
     if value is None and type(None) in get_args(one.type):
         return None
     if get_origin(one.type) is Literal:

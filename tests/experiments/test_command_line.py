@@ -1,9 +1,14 @@
 """`cobra-distill`, and the exit status that a script relies on. test_project.py runs it from a wheel."""
 
+import re
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 
 from cobra.__main__ import main
+from cobra.paper.catalog import tables
 from cobra.runs import jobs
 
 SMALL = ["table1", "--profile", "smoke", "--objectives", "cobra", "--device", "cpu"]
@@ -43,3 +48,24 @@ def test_bad_input_is_status_2_with_no_traceback(wrong, capsys):
 )
 def test_the_parser_ends_with_the_usual_status(arguments, status):
     assert pytest.raises(SystemExit, main, arguments).value.code == status
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["compare", "--help"], ["compare", "--wrong"]])
+def test_help_and_a_wrong_option_do_not_wait_for_the_library(arguments):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "cobra", *arguments], capture_output=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.decode().splitlines()}
+    assert "cobra.commands.options" in imported
+    assert not {"torch", "pandas", "numpy"} & imported
+
+
+def test_the_help_and_the_list_name_every_table(capsys):
+    assert main(["list"]) == 0
+    listed = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
+    assert listed == {name: table.title for name, table in tables().items()}
+
+    pytest.raises(SystemExit, main, ["--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    named = set(re.findall(r"\w+", text))
+    for stem, last in re.findall(r"(\w+)1 to [a-z]+(\d+)", text):
+        named |= {f"{stem}{number}" for number in range(1, int(last) + 1)}
+    assert set(listed) <= named

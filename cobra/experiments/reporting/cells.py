@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit  # the quantiles of Student's t
 
 from cobra.experiments.reporting.ledger import published, published_like
 from cobra.experiments.reporting.paper import paper_numbers
@@ -111,13 +112,11 @@ def beyond_seeds(cells: pd.DataFrame) -> pd.Series:
     if comparable.empty:
         return differs
 
-    from scipy import stats  # SciPy is slow to import.
-
     pools = comparable.groupby(["dataset", comparable.objective.isin(GROUP_BLIND), "metric"])
     for (dataset, ignores_groups, metric), pool in pools:
         variance, freedom = _pooled_variance(dataset, ignores_groups, metric)
         standard_error = np.sqrt(max(variance, _LEAST_VARIANCE) * (1 / pool.seeds + 1 / pool.published_seeds))
-        differs[pool.index] = (pool.value - pool.published).abs() > stats.t.ppf(0.995, freedom) * standard_error
+        differs[pool.index] = (pool.value - pool.published).abs() > stdtrit(freedom, 0.995) * standard_error
     return differs
 
 # %% ../../../nbs/lib/experiments/reporting/cells.ipynb #b063dbe9

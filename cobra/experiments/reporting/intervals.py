@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit  # the quantiles of Student's t
 
 # %% ../../../nbs/lib/experiments/reporting/intervals.ipynb #553cd197
 FEWEST_TRIALS = 3
@@ -26,11 +27,9 @@ def trials(pairs: pd.DataFrame, shared: Sequence[str]) -> pd.Series:
 
 def margin_of_mean(deviation: float, count: int) -> float:
     """Half the width of the 95% interval for a mean of `count` trials. With too few of them, it is infinite."""
-    from scipy import stats  # SciPy is slow to import.
-
     if count < FEWEST_TRIALS:
         return np.inf
-    return float(stats.t.ppf(0.975, count - 1) * deviation / np.sqrt(count))
+    return float(stdtrit(count - 1, 0.975) * deviation / np.sqrt(count))
 
 
 def interval(leads: pd.Series) -> tuple[float, float]:

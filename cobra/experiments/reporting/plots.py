@@ -85,18 +85,19 @@ def _add_legend(
 
 # %% ../../../nbs/lib/experiments/reporting/plots.ipynb #0abe2a94
 def _draw_trade_off(ax: "Axes", points: pd.DataFrame, marker_sizes: Mapping[int, float]) -> None:
-    for (objective, ipc, _), cell in points.groupby(["objective", "ipc", "variant"], dropna=False):
-        scores = cell.pivot(index="source", columns="metric", values="score").reindex(columns=["accuracy", "eod"])
-        size = marker_sizes.get(ipc, 5)
-        if objective == "fairdd":
-            size += 2
-        for source, place in scores.iterrows():
-            style = _style(objective, source)
-            style["markersize"] = size
-            ax.plot(place.accuracy, place.eod, **style)
-            if "paper" in scores.index:
-                ends = scores.loc[[source, "paper"]]
-                ax.plot(ends.accuracy, ends.eod, color=style["color"], linewidth=0.6, alpha=0.6, zorder=1)
+    cell = ["objective", "ipc", "variant"]
+    scores = points.pivot(index=[*cell, "source"], columns="metric", values="score")
+    places = scores.reindex(columns=["accuracy", "eod"]).reset_index()
+    places = places.merge(places[places.source == "paper"], how="left", on=cell, suffixes=("", "_in_paper"))
+    for place in places.itertuples():
+        style = _style(place.objective, place.source)
+        style["markersize"] = marker_sizes.get(place.ipc, 5)
+        if place.objective == "fairdd":
+            style["markersize"] += 2
+        ax.plot(place.accuracy, place.eod, **style)
+        if place.source != "paper" and pd.notna(place.source_in_paper):
+            ends = [place.accuracy, place.accuracy_in_paper], [place.eod, place.eod_in_paper]
+            ax.plot(*ends, color=style["color"], linewidth=0.6, alpha=0.6, zorder=1)
     ax.set(xlabel="accuracy", ylabel="EOD", ylim=(0, 105))
 
 
