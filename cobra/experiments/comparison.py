@@ -22,10 +22,10 @@ from cobra.kinds.base import Evaluator
 from cobra.kinds.catalog import kind_of
 from cobra.kinds.encoders import EncoderChoice
 from cobra.method.objectives import BASELINES, NEED_RECALLS, Objective
-from cobra.runs.run import Run, is_read_by_evaluation, recipe_of, uses_groups
+from cobra.runs.run import Run, recipe_of, uses_groups
 from cobra.runs.runner import run_all
 from cobra.settings.profiles import VECTORS
-from cobra.settings.recipes import Recipe
+from cobra.settings.recipes import Recipe, is_read_by_evaluation
 from cobra.support.checks import whole_number
 from cobra.support.deadline import Budget
 from cobra.support.files import Folder

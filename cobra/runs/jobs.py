@@ -106,7 +106,10 @@ def make_job(run: Run, root: Path | None, machine: str, memo: Memo) -> Job:
     if fingerprints[0] == fingerprints[1]:
         facts["tested_on_training"] = True
     if run.given_set is not None:
-        run.kind.check_test(run.given_set, test)
+        try:
+            run.kind.check_test(run.given_set, test)
+        except ValueError as error:
+            raise ValueError(f"The finished set {run.given_set!r} does not fit the test set. {error}") from None
         facts["given_set"] = code["given_set"]
     return Job(
         run=run,

@@ -31,7 +31,7 @@ from cobra.runs.ablations import (
     shipped_ablation,
 )
 from cobra.settings.profiles import BACKBONES, PROFILES
-from cobra.settings.recipes import Recipe, make_recipe
+from cobra.settings.recipes import Recipe, evaluation_settings, is_read_by_evaluation, make_recipe
 from cobra.support.checks import one_of, whole_number
 
 CELL = ["dataset", "backbone", "objective", "ipc", "variant"]  # the columns that place a run in a table
@@ -249,10 +249,6 @@ class Run:
         return " ".join(word for word in words if word)
 
 # %% ../../nbs/lib/runs/run.ipynb #51c63c08
-def is_read_by_evaluation(setting: str) -> bool:
-    return setting.startswith("eval_") or setting in ("precision", "compile")
-
-
 def _ablation_of(run: Run) -> Ablation | None:
     variant = str(run.variant or "")
     if run.ablation and run.ablation.applies_to(variant):
@@ -328,6 +324,11 @@ def _record_of(run: Run) -> RunRecord:
 def _check_given_set(run: Run, small: SmallSet) -> None:
     if not isinstance(small, run.kind.set_class):
         raise ValueError(f"This data needs a {run.kind.set_class.__name__} as its finished set, not {small!r}.")
+    if small.recipe.encoder and run.kind.trains_networks:
+        raise ValueError(
+            f"The finished set was made for the encoder {small.recipe.encoder}, so give encoder= here too. To train a "
+            "network on its images, make a new set of its pictures() with Distilled.from_tensors."
+        )
     of_distillation = [name for name in run.overrides if not is_read_by_evaluation(name)]
     if of_distillation:
         raise ValueError(f"A finished set is not distilled again, so leave {of_distillation} out of its overrides.")
@@ -371,8 +372,10 @@ def recipe_of(run: Run) -> Recipe:
 
     if run.given_set is not None:
         ours = recipe_of(replace(run, objective="cobra", ipc=ipc))
-        evaluation = {name: value for name, value in vars(ours).items() if is_read_by_evaluation(name)}
-        return run.given_set.recipe.replace(**evaluation)
+        scoring = evaluation_settings(ours)
+        if run.given_set.source and not ours.encoder:  # the profile of another tool's set names its evaluation
+            scoring["profile"] = run.eval_profile or run.profile
+        return run.given_set.recipe.replace(**scoring)
 
     backbone = _name_in_recipe(run, "backbone")
     objective = _name_in_recipe(run, "objective")

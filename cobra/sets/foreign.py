@@ -20,10 +20,8 @@ from cobra.data.arrays import as_images, channels_first, check_size
 from cobra.data.grouped import PerChannel, per_channel
 from cobra.data.labels import Values, encode, index_into
 from cobra.sets.soft_labels import as_probabilities
-from cobra.settings.recipes import Recipe, make_recipe
+from cobra.settings.recipes import EXTERNAL, Recipe, evaluation_settings, make_recipe
 from cobra.support.checks import one_of
-
-EXTERNAL = "external"  # the backbone and the objective in the recipe of another tool's set
 
 # %% ../../nbs/lib/sets/foreign.ipynb #41db2d51
 _HALF_A_LEVEL = 0.5 / 255
@@ -161,8 +159,7 @@ def _check_count(labels: int, images: int) -> None:
 
 # %% ../../nbs/lib/sets/foreign.ipynb #971a374d
 def foreign_recipe(profile: str, ipc: int, side: int) -> Recipe:
-    ours = vars(make_recipe("dm", "cobra", profile, ipc, side))
-    scoring = {name: ours[name] for name in ours if name.startswith("eval_") or name in ("precision", "compile")}
+    scoring = evaluation_settings(make_recipe("dm", "cobra", profile, ipc, side))
     return Recipe(backbone=EXTERNAL, objective=EXTERNAL, profile=profile, ipc=ipc, iterations=0, **scoring)
 
 

@@ -21,6 +21,7 @@ from cobra.support.checks import number, one_of, whole_number
 
 # %% ../../nbs/lib/settings/recipes.ipynb #043b6786
 Value = TypeVar("Value")
+EXTERNAL = "external"  # the backbone and the objective in the recipe of another tool's set
 
 
 class Section(Enum):
@@ -244,6 +245,18 @@ def real_data_recipe(profile: str, side: int, encoder: str = "", images: int = 0
         return make_recipe("probe", "vanilla", profile, 10, encoder=encoder)
     return make_recipe("dm", "vanilla", profile, 10, side, **real_data_settings(profile, images))
 
+
+def is_read_by_evaluation(setting: str) -> bool:
+    return setting.startswith("eval_") or setting in ("precision", "compile", "crop")
+
+
+def evaluation_settings(recipe: Recipe) -> dict[str, Any]:
+    """The fields that say how a set is scored. A probe reads none of those that train a network."""
+    names = [name for name in _DEFAULTS if is_read_by_evaluation(name)]
+    if recipe.encoder:
+        names = [name for name in names if name not in _NEED_NETWORKS]
+    return {name: getattr(recipe, name) for name in names}
+
 # %% ../../nbs/lib/settings/recipes.ipynb #08efffe1
 _DEFAULTS: dict[str, Any] = {one.name: one.default for one in fields(Recipe)}
 _NEED_NETWORKS = [one.name for one in fields(Recipe) if one.metadata["needs_networks"]]
@@ -287,6 +300,8 @@ def _check_combinations(recipe: Recipe) -> None:
         raise ValueError(f"The distance kernel needs the backbone dm, not {recipe.backbone}.")
     if recipe.objective in NEED_RECALLS and recipe.backbone != "probe":
         raise ValueError(f"The objective {recipe.objective} {NEEDS_CLASSIFIER}")
+    if recipe.backbone == EXTERNAL:  # its profile gives only the evaluation
+        return
     as_in_paper = all(getattr(recipe, name) == _DEFAULTS[name] for name in ("width", "real_batch", "optimizer"))
     if recipe.profile in ("fast", "best", "smoke") and as_in_paper and recipe.eval_steps is None:
         warnings.warn(

@@ -426,6 +426,31 @@ def test_a_finished_set_is_scored_anew_under_another_encoder(images):
         assert study.runs.accuracy[0] == cobra.evaluate(theirs, images[1], encoder=encoder, device="cpu").accuracy
 
 
+def test_every_line_is_scored_with_the_same_crop(images):
+    timm = pytest.importorskip("timm")
+    torch.manual_seed(0)
+    encoder = timm.create_model("test_resnet", pretrained_cfg_overlay={"input_size": (3, 32, 32), "crop_pct": 0.6})
+    train, test = images
+    theirs = foreign(train, 0)
+    study = cobra.compare(train, test, [theirs, "balanced", "full"], runs=1, encoder=encoder, crop=False, **SMOKE)
+    for learnt_from, accuracy in zip([theirs, study.distilled("balanced"), train], study.runs.accuracy):
+        whole, cropped = (cobra.evaluate(learnt_from, test, encoder=encoder, crop=crop) for crop in (False, True))
+        assert accuracy == whole.accuracy != cropped.accuracy
+
+
+def test_a_finished_set_comes_back_with_a_true_recipe(images):
+    theirs = foreign(images[0], 0)
+    encoder = torch.nn.Sequential(torch.nn.AvgPool2d(4), torch.nn.Flatten())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "This recipe is labelled")
+        probed = cobra.compare(*images, [theirs], runs=1, encoder=encoder, **SMOKE).distilled(theirs)
+        trained = cobra.compare(*images, [theirs], runs=1, eval_epochs=1, **SMOKE).distilled(theirs)
+    assert probed.recipe == theirs.recipe  # a probe has no settings for a network to pass on
+    assert (trained.recipe.profile, trained.recipe.eval_epochs) == ("smoke", 1)
+    with pytest.raises(ValueError, match="made for the encoder custom:Sequential"):
+        cobra.compare(*images, [cobra.distill(images[0], 1, encoder=encoder, **SMOKE)], **SMOKE)
+
+
 def test_finished_real_rows_stay_off_the_disk_and_other_rows_are_stored_once(pair, capsys):
     real, distilled = cobra.distill(pair[0], 2, objective="balanced"), cobra.distill(pair[0], 2, **QUICK)
     for _ in range(2):
@@ -436,7 +461,7 @@ def test_finished_real_rows_stay_off_the_disk_and_other_rows_are_stored_once(pai
 
 def test_a_finished_set_that_does_not_fit_is_refused_before_any_work(images, pair):
     small = cobra.Distilled.from_tensors(torch.rand(10, 3, 8, 8), images[0].class_names)
-    for data, message in [(images, "shape"), (pair, "DistilledVectors")]:
+    for data, message in [(images, "finished set .* shape"), (pair, "DistilledVectors")]:
         with pytest.raises(ValueError, match=message):
             cobra.compare(*data, ["cobra", small], **SMOKE)
     assert not Path("runs").exists()
