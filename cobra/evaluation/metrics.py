@@ -43,6 +43,10 @@ def _floor(hits: np.ndarray, sizes: np.ndarray, shuffles: int = 2000) -> float:
     return 100 * float(largest_gaps.mean())
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #9027bf5d
+COLLAPSED = "the model has collapsed"
+NEVER_PREDICTED = "these classes are never predicted"
+
+
 def _collapse(labels: np.ndarray, predictions: np.ndarray, names: list[str]) -> str:
     """A caveat if the predictions all but ignore a class, else an empty string."""
     present = np.unique(labels)
@@ -50,10 +54,10 @@ def _collapse(labels: np.ndarray, predictions: np.ndarray, names: list[str]) -> 
     is_commonest = pd.Series(predictions == commonest)
     if len(present) > 1 and is_commonest.groupby(labels).mean().min() >= 0.95:
         often = "is ever predicted" if is_commonest.all() else f"gets {is_commonest.mean():.1%} of the predictions"
-        return f"the model has collapsed: only one class, {names[commonest]}, {often}, so a low EOD means nothing"
+        return f"{COLLAPSED}: only one class, {names[commonest]}, {often}, so a low EOD means nothing"
     never = [names[label] for label in np.setdiff1d(present, predictions)]
     if never:
-        return f"these classes are never predicted, and so have no gap: {listed(never)}"
+        return f"{NEVER_PREDICTED}, and so have no gap: {listed(never)}"
     return ""
 
 # %% ../../nbs/lib/evaluation/metrics.ipynb #abbcb028

@@ -29,6 +29,7 @@ from cobra.data.base import known_groups
 from cobra.distillation.api import distill
 from cobra.distillation.versions import hashed_fields
 from cobra.evaluation.answers import Answers
+from cobra.evaluation.metrics import COLLAPSED
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.evaluation.report import Report
 from cobra.kinds.base import Sizes
@@ -290,7 +291,7 @@ def _evaluate(
         )
     for name in _SCORES:
         entry[name] = getattr(report, name)
-    entry["collapsed"] = "collapsed" in report.collapse
+    entry["collapsed"] = report.collapse.startswith(COLLAPSED)
     entry["caveats"] = _as_lines([*(" ".join(caveat.split()) for caveat in report.caveats), *warned])
     entry["answers"] = _answers_of(report, test).as_text()
 

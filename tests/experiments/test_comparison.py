@@ -144,6 +144,25 @@ def test_compare_keeps_and_prints_all_that_evaluate_says(test, model, expected, 
     assert table_rows(study).Caveats[0].startswith("1")
 
 
+def test_a_caveat_is_stated_once_for_all_seeds_lines_and_datasets():
+    names = np.array(["a", "b", "collapsed"])
+    ignoring = [cobra.fairness(names, names[guesses]).collapse for guesses in ([1, 1, 2], [0, 0, 2], [0, 1, 1])]
+    collapsing = [cobra.fairness(names, [name] * 3).collapse for name in names]
+    runs = made_up(x=[1, 2, 3], y=[1, 2, 3]).assign(caveats=ignoring + collapsing, profile="smoke")
+    runs.iloc[0, runs.columns.get_loc("caveats")] = "\n".join(ignoring)  # a run that trained three models
+    study = cobra.Comparison(pd.concat([runs, runs[1:3].assign(dataset="jobs", caveats=[ignoring[0], ""])]))
+    ignored, smoke, collapsed = study.caveats
+    assert "never predicted" in ignored and ignored.endswith("10 on loans; and to x at IPC 10 (1 of 2 seeds) on jobs.")
+    assert "has collapsed" in collapsed and collapsed.endswith("This applies to y at IPC 10 on loans.")
+    assert "smoke" in smoke and "applies" not in smoke
+
+
+def test_a_class_called_collapsed_is_no_collapse():
+    data = rows(three_classes(240).assign(sign=["a", "b", "collapsed"] * 80))
+    (run,) = cobra.compare(data, data, ["full"], runs=1, eval_network=NeverTheLast(), **SMOKE).runs.itertuples()
+    assert "no gap: collapsed" in run.caveats and not run.collapsed
+
+
 def test_a_sound_comparison_has_no_caveat(study):
     assert study.caveats == [] and "Caveat" not in study.markdown()
 

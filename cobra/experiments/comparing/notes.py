@@ -9,6 +9,7 @@ __all__ = []
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
+from cobra.evaluation.metrics import COLLAPSED, NEVER_PREDICTED
 from cobra.evaluation.page import as_sentence
 from cobra.experiments.comparing.lines import Block, Line, setting_text, varied_settings
 from cobra.experiments.reporting.labels import counted, in_words
@@ -58,6 +59,11 @@ _NO_ANSWERS = (
     "some runs have not kept their answers on the test set, so their intervals cover only the choice of seeds, and "
     "other caveats may be missing"
 )
+_WHICH = "The classes differ from run to run, and the column 'caveats' of the runs names them"
+_SUMMARIES = {
+    COLLAPSED: f"{COLLAPSED}: one class gets nearly all predictions, so a low EOD means nothing. {_WHICH}",
+    NEVER_PREDICTED: f"some classes are never predicted, and so have no gap. {_WHICH}",
+}
 
 
 class Caveat(NamedTuple):
@@ -65,10 +71,24 @@ class Caveat(NamedTuple):
     lines: list[Line]
 
 
-def _problems_of(line: Line) -> Counter[str]:
+def _summaries_of(blocks: list[Block]) -> dict[str, str]:
+    """For each caveat that the runs give in several versions, the text that stands for all of those."""
+    given = {caveat for block in blocks for text in block.runs.caveats for caveat in text.splitlines()}
+    summaries: dict[str, str] = {}
+    for opening, summary in _SUMMARIES.items():
+        versions = [caveat for caveat in given if caveat.startswith(opening)]
+        if len(versions) > 1:
+            summaries |= dict.fromkeys(versions, summary)
+    return summaries
+
+
+def _problems_of(line: Line, summaries: dict[str, str]) -> Counter[str]:
     """Each caveat of a line, with the number of its runs that have it."""
     done = line.done
-    found = Counter(caveat for text in done.caveats for caveat in text.splitlines())
+    found = Counter[str]()
+    for text in done.caveats:
+        caveats = [summaries.get(caveat, caveat) for caveat in text.splitlines()]
+        found.update(dict.fromkeys(caveats, 1))  # a run that trains several models counts once
     found.update(f"the run failed with {error}" for error in line.runs.error[line.runs.status == "failed"])
     if line.settings.get("profile") == "smoke":
         found[_SMOKE] = len(done)
@@ -88,23 +108,30 @@ def _holder(line: Line, runs: int) -> str:
     return f"{line} ({runs} of {counted(len(line.runs), 'seed')})"
 
 
-def caveats_of(blocks: list[Block]) -> list[Caveat]:
-    caveats = []
+def _scope(runs_with: dict[Line, int], blocks: list[Block]) -> str:
+    """The sentence that says where a caveat applies. It is empty if that is every finished run."""
+    finished = {line: len(line.done) for block in blocks for line in block.lines if len(line.done)}
+    if runs_with == finished:
+        return ""
+    places = []
     for block in blocks:
-        runs_with: dict[str, dict[Line, int]] = defaultdict(dict)
-        for line in block.lines:
-            for problem, count in _problems_of(line).items():
-                runs_with[problem][line] = count
+        counts = {line: runs_with[line] for line in block.lines if line in runs_with}
+        if not counts:
+            continue
+        words = []
+        if counts != {line: finished[line] for line in block.lines if line in finished}:
+            words.append(f"to {in_words([_holder(line, count) for line, count in counts.items()])}")
+        if len(blocks) > 1:
+            words.append(f"on {block.name}")
+        places.append(" ".join(words))
+    return f" This applies {'; and '.join(places)}."
 
-        finished = {line: len(line.done) for line in block.lines if len(line.done)}
-        for problem, counts in runs_with.items():
-            scope = []
-            if counts != finished:
-                scope.append(f"to {in_words([_holder(line, count) for line, count in counts.items()])}")
-            if len(blocks) > 1:
-                scope.append(f"on {block.name}")
-            text = as_sentence(problem)
-            if scope:
-                text += f" This applies {' '.join(scope)}."
-            caveats.append(Caveat(text, list(counts)))
-    return caveats
+
+def caveats_of(blocks: list[Block]) -> list[Caveat]:
+    summaries = _summaries_of(blocks)
+    runs_with: dict[str, dict[Line, int]] = defaultdict(dict)
+    for block in blocks:
+        for line in block.lines:
+            for problem, count in _problems_of(line, summaries).items():
+                runs_with[problem][line] = count
+    return [Caveat(as_sentence(text) + _scope(counts, blocks), list(counts)) for text, counts in runs_with.items()]
