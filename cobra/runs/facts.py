@@ -50,6 +50,8 @@ def _untested_cells(train: RealData, test: RealData) -> int:
 
 def _estimated_groups(run: Run, train: RealData) -> int:
     """For how many training examples the run rests on an estimated group."""
+    if run.given_set is not None:
+        return run.given_set.inferred_groups
     if not uses_groups(run.objective, run.overrides):
         return 0
     if not train.has_groups:  # the distillation will estimate them all
@@ -69,7 +71,7 @@ def facts_of(run: Run, train: RealData, test: RealData) -> Entry:
         "test_size": len(test),
         "estimated_groups": _estimated_groups(run, train),
         "untested_cells": _untested_cells(train, test),
-        "commonest_class": test.class_names[commonest],
+        "commonest_class": spelt_as(test.class_names, train.class_names)[commonest],
         "guess_accuracy": float(100 * class_sizes[commonest] / len(test)),
     }
     if is_cell.any():

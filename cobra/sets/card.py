@@ -42,13 +42,16 @@ each file's label, and `classes.json` the exact class names.{soft_labels}
 
 ## Recipe
 
-The seed was {seed}. Groups were inferred for {inferred_groups:,} real images.
+{about_recipe}
 
     {recipe}
 """
 _SOFT_LABELS = """ The set has soft labels: train on the columns `p_0`, `p_1`
 and so on, which hold each class's probability, and not on `label`. A class may have no image of its own, so
 give `ImageFolder` the argument `allow_empty=True`."""
+_ESTIMATED = """
+
+Groups were inferred for {:,} real images. They served only to balance the set, and are not demographic facts."""
 _FOR_NETWORK = """\
 Scale pixels to 0-1, then normalise training and test images alike:
 
@@ -102,12 +105,23 @@ def _training(fields: dict[str, Any], pictures: Tensor) -> str:
     )
 
 
+def _about_recipe(fields: dict[str, Any]) -> str:
+    if fields["source"]:
+        return "This recipe says only how cobra scores the set, and not how it was made."
+    if fields["seed"] is None:
+        return "The seed was not recorded."
+    return f"The seed was {fields['seed']}."
+
+
 def dataset_card(fields: dict[str, Any], pictures: Tensor) -> str:
     """The README for the `fields` of a `Distilled`."""
     recipe = asdict(fields["recipe"]) | {"learned_step_size": fields["step_size"]}
     origin = "made by cobra-distill"
     if fields["source"]:
         origin = f"made by {_escaped(fields['source'])} and exported by cobra-distill"
+    counts = _counts_table(fields["class_names"], fields["group_counts"])
+    if fields["inferred_groups"]:
+        counts += _ESTIMATED.format(fields["inferred_groups"])
     return _CARD.format(
         count=len(pictures),
         shape=" x ".join(map(str, pictures.shape[1:])),
@@ -115,8 +129,7 @@ def dataset_card(fields: dict[str, Any], pictures: Tensor) -> str:
         origin=origin,
         soft_labels="" if fields["soft_labels"] is None else _SOFT_LABELS,
         training=_training(fields, pictures),
-        counts=_counts_table(fields["class_names"], fields["group_counts"]),
-        seed=fields["seed"],
-        inferred_groups=fields["inferred_groups"],
+        counts=counts,
+        about_recipe=_about_recipe(fields),
         recipe=json.dumps(recipe, indent=1).replace("\n", "\n    "),  # indented, so that it shows as code
     )

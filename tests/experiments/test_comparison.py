@@ -606,3 +606,30 @@ def test_without_groups_a_comparison_gives_accuracy_and_says_what_it_estimated(a
     assert estimated.endswith("This applies to COBRA at IPC 10.")
     page = Page(study.save("out")[-1].read_text(encoding="utf-8"))
     assert "Fairness is unknown" in page.text and len(page.pictures) == 1 and study.best is None
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_finished_set_says_that_its_groups_were_estimated(images):
+    train, test = images
+    ours = cobra.distill(train.replace(groups=None), 2, **SMOKE)
+    theirs = foreign(train, 0)
+    study = cobra.compare(train, test, [ours, theirs], runs=1, **SMOKE)
+    (estimated,) = (caveat for caveat in study.caveats if "estimated" in caveat)
+    assert "400 training examples" in estimated and estimated.endswith("to finished cobra at IPC 2.")
+
+    ours.save_images("ours")
+    theirs.save_images("theirs")
+    assert "inferred for 400 real images" in Path("ours/README.md").read_text()
+    assert not re.search("inferred|seed was", Path("theirs/README.md").read_text())
+
+
+def test_the_row_for_guessing_spells_its_class_as_the_training_data_does():
+    test = skewed(101, seed=1)
+    study = cobra.compare(rows(skewed(100)), rows(test.assign(sign=test.sign + ".")), ["full"], runs=1, **SMOKE)
+    assert table_rows(study).Objective.iloc[-1] == "Always guess round"
+
+
+def test_the_ranking_tells_apart_lines_of_one_objective():
+    runs = made_up(cobra=[1, 2, 3])
+    runs = pd.concat(runs.assign(backbone=name, mean_group_accuracy=score) for name, score in [("dm", 1), ("dc", 2)])
+    assert cobra.Comparison(runs).ranking.name.tolist() == ["COBRA, backbone=dc", "COBRA, backbone=dm"]

@@ -45,7 +45,10 @@ def _obstacle(block: Block) -> str:
             "that leans on the groups. Give groups to some examples of the test set."
         )
     if not all(line.answers for line in ranked(block)) or not ranked(block):
-        return "Some runs have not kept their answers on the test set. Run them again in a new store."
+        return (
+            "Some runs have not kept their answers on the test set, as in a CSV file or the ledger. Use the rows that "
+            "run_all returns, with a new store if an earlier release made them."
+        )
     shared_seeds = set.intersection(*(set(line.done.seed) for line in ranked(block)))
     if len(shared_seeds) < FEWEST_TRIALS:
         return f"An interval needs the same {FEWEST_TRIALS} seeds for every set. Give runs={FEWEST_TRIALS} or more."

@@ -135,11 +135,14 @@ class Comparison:
 
     @property
     def ranking(self) -> pd.DataFrame:
-        """The `dataset`, `objective`, `ipc` and `mean_group_accuracy` of each set, from the highest score down."""
+        """The `dataset`, `objective`, `ipc`, `name` and `mean_group_accuracy` of each set, from the highest down.
+
+        `name` is the line's name in the table. The ranking is empty if the test set has no groups.
+        """
         columns = ["dataset", "objective", "ipc"]
         lines = [line for block in self._blocks for line in ranked(block)]
-        rows = [[*line.runs[columns].iloc[0], line.mean(CRITERION)] for line in lines]
-        return pd.DataFrame(rows, columns=[*columns, CRITERION])
+        rows = [[*line.runs[columns].iloc[0], line.name, line.mean(CRITERION)] for line in lines]
+        return pd.DataFrame(rows, columns=[*columns, "name", CRITERION])
 
     def distilled(
         self, objective: str | Objective | SmallSet, ipc: int | None = None, seed: int = 0, **columns: object
