@@ -1264,6 +1264,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                              'cobra/distillation/checkpoints.py')},
             'cobra.distillation.evaluation': { 'cobra.distillation.evaluation._about': ( 'lib/distillation/evaluation.html#_about',
                                                                                          'cobra/distillation/evaluation.py'),
+                                               'cobra.distillation.evaluation._estimated_groups': ( 'lib/distillation/evaluation.html#_estimated_groups',
+                                                                                                    'cobra/distillation/evaluation.py'),
                                                'cobra.distillation.evaluation.evaluate': ( 'lib/distillation/evaluation.html#evaluate',
                                                                                            'cobra/distillation/evaluation.py')},
             'cobra.distillation.groups': { 'cobra.distillation.groups._clusters': ( 'lib/distillation/groups.html#_clusters',

@@ -23,6 +23,14 @@ from cobra.sets.rows import DistilledVectors
 from cobra.support.checks import whole_number
 
 # %% ../../nbs/lib/distillation/evaluation.ipynb #7f0058a7
+def _estimated_groups(small: SmallSet | RealData, settings: dict[str, object]) -> int:
+    if isinstance(small, SmallSet):
+        return small.inferred_groups
+    if settings.get("eval_weights") == "cells":  # nothing else reads the groups of real data
+        return int(small.inferred.sum())
+    return 0
+
+
 def _about(small: SmallSet | RealData, test: RealData, report: Report, settings: dict[str, object]) -> tuple[str, ...]:
     """What a saved report says of its origin. `settings` are those of the call, with None for any not given."""
     groups = with_values(test.attribute_names, test.group_names) if report.has_groups else "unknown"
@@ -33,6 +41,12 @@ def _about(small: SmallSet | RealData, test: RealData, report: Report, settings:
         f"Label: {with_values([test.label_name], test.class_names)}. Groups: {groups}.",
         f"Model: {report.network}, trained with {given}.",
     ]
+    estimated = _estimated_groups(small, settings)
+    if estimated:
+        sentences.append(
+            f"The groups of {estimated:,} training examples were estimated, and may not be the real ones. They served "
+            "only to balance the training set."
+        )
     if isinstance(small, SmallSet):
         lines = [line.strip() for line in repr(small.recipe).splitlines()[1:-1]]
         recipe = " ".join(line for line in lines if not line.startswith("#"))

@@ -24,6 +24,7 @@ from cobra.compute.sampling import RealItems
 from cobra.data.inference import Features
 from cobra.evaluation.predictions import RealData, SmallSet
 from cobra.evaluation.report import Report
+from cobra.method.objectives import GROUP_BLIND
 from cobra.settings.recipes import Recipe, real_data_recipe
 from cobra.support.snapshots import Snapshot
 
@@ -219,4 +220,5 @@ def set_fields(train: RealData, recipe: Recipe, seed: int) -> dict[str, Any]:
         "recipe": recipe,
         "seed": seed,
         "group_counts": dict(zip(train.group_names, counts_by_group)),
+        "inferred_groups": 0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum()),
     }

@@ -16,7 +16,6 @@ from cobra.data.grouped import GroupedImages
 from cobra.data.readers.on_demand import PhotoFiles
 from cobra.evaluation.predictions import labels_by_name
 from cobra.kinds.base import Kind, Real, Sizes, set_fields
-from cobra.method.objectives import GROUP_BLIND
 from cobra.sets.distilled import Distilled, renormalized
 from cobra.settings.recipes import Recipe
 
@@ -87,12 +86,4 @@ class ImageKind(Kind[GroupedImages, Distilled, Real]):
     def result(
         self, items: Tensor, train: GroupedImages, real: Real, recipe: Recipe, seed: int, step_size: float | None
     ) -> Distilled:
-        inferred_groups = 0 if recipe.objective in GROUP_BLIND else int(train.inferred.sum())
-        return Distilled(
-            items,
-            mean=train.mean,
-            std=train.std,
-            step_size=step_size,
-            inferred_groups=inferred_groups,
-            **set_fields(train, recipe, seed),
-        )
+        return Distilled(items, mean=train.mean, std=train.std, step_size=step_size, **set_fields(train, recipe, seed))

@@ -72,6 +72,8 @@ def _weights(train: RealData, recipe: Recipe) -> np.ndarray:
     counts = train.counts().to_numpy()  # [C, G]
     labels = train.labels.numpy()
     if recipe.eval_weights == "cells":
+        if not train.has_groups:
+            raise ValueError("eval_weights='cells' needs groups, and the data has none. Call cobra.estimate_groups.")
         groups_in_class = (counts > 0).sum(1)
         weights = 1 / (counts[labels, train.groups.numpy()] * groups_in_class[labels])
     else:

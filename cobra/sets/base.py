@@ -25,7 +25,7 @@ class DistilledSet(ABC):
     recipe: Recipe
     seed: int | None
     group_counts: dict[str, list[int]] | None
-    inferred_groups: int = 0  # only images count them
+    inferred_groups: int
     soft_labels: Tensor | None = None  # only images can have them
     source: str | None = None  # the other tool that made the set, if it is not ours
 

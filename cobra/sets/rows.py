@@ -24,6 +24,7 @@ from cobra.sets.format import loading
 from cobra.sets.nearest_rows import RowNeighbours, find_row_neighbours
 from cobra.sets.png import as_text
 from cobra.settings.recipes import Recipe
+from cobra.support.checks import whole_number
 from cobra.support.files import atomic
 
 # %% ../../nbs/lib/sets/rows.ipynb #4837829d
@@ -45,7 +46,7 @@ class DistilledVectors(DistilledSet):
         int64 indices into `class_names`, one for each row.
     is_real : bool
         Whether these are real people's rows, which a baseline picked.
-    class_names, recipe, seed, group_counts
+    class_names, recipe, seed, group_counts, inferred_groups
         As for `Distilled`.
 
     Examples
@@ -65,6 +66,7 @@ class DistilledVectors(DistilledSet):
     seed: int | None = None
     group_counts: dict[str, list[int]] | None = None
     real_rows: list[list[Plain]] | None = None  # a baseline's rows, column by column
+    inferred_groups: int = 0
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "DistilledVectors":
@@ -223,4 +225,5 @@ def vectors_from_fields(fields: dict[str, Any]) -> DistilledVectors:
         seed=fields["seed"],
         group_counts=fields["group_counts"],
         real_rows=table.get("real_rows"),
+        inferred_groups=whole_number("inferred_groups", fields["inferred_groups"], 0),
     )

@@ -633,3 +633,21 @@ def test_the_ranking_tells_apart_lines_of_one_objective():
     runs = made_up(cobra=[1, 2, 3])
     runs = pd.concat(runs.assign(backbone=name, mean_group_accuracy=score) for name, score in [("dm", 1), ("dc", 2)])
     assert cobra.Comparison(runs).ranking.name.tolist() == ["COBRA, backbone=dc", "COBRA, backbone=dm"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_rows_that_rest_on_estimated_groups_say_so_on_every_page(pair):
+    frame = skewed(400)
+    bare = cobra.GroupedVectors(frame[["shape", "light"]], frame.sign, None)
+    train = cobra.estimate_groups(bare)
+    test = pair[1]
+    cobra.distill(bare, 2, **SMOKE).save("rows.safetensors")
+    small = cobra.DistilledVectors.load("rows.safetensors")
+    said = "groups of 400 training examples were estimated"
+    for report in (cobra.evaluate(small, test), cobra.evaluate(train, test, eval_weights="cells")):
+        assert said in report.save("out").read_text()
+    for blind in (train, cobra.distill(train, 2, objective="vanilla", **SMOKE)):
+        assert said not in cobra.evaluate(blind, test).save("out").read_text()
+    assert said in cobra.compare(train, test, [small], runs=1, **SMOKE).markdown()
+    with pytest.raises(ValueError, match="estimate_groups"):
+        cobra.evaluate(bare, test, eval_weights="cells")
