@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 SECTIONS = {
     "Home": ["README.md", "nbs/index.ipynb", "CHANGELOG.md", "CONTRIBUTING.md"],
     "Learn": {
-        "": ["nbs/learn/README.md", "nbs/learn/*.ipynb", "nbs/your_data.ipynb"],
+        "": ["nbs/learn/README.md", "nbs/learn/*.ipynb", "nbs/your_data.ipynb", "nbs/no_groups.ipynb"],
         "Further": ["nbs/theory/*.ipynb", "nbs/intersections.ipynb", "nbs/rows.ipynb", "nbs/pretrained.ipynb"],
     },
     "Guide": ["nbs/guide/your-data.md", "nbs/guide/groups.md", "nbs/guide/extending.md", "nbs/guide/*.md"],

@@ -135,5 +135,5 @@ def with_needed_groups(train: Data, kind: AnyKind, recipe: Recipe, device: Devic
         return train
     estimated = _estimate(train, kind, recipe, device, correct=False, seed=seed % 2**32)
     lacking = "some group labels" if train.has_groups else "groups"
-    say(f"The training data lacks {lacking}. {estimated.estimate} To look at them, call cobra.estimate_groups.")
+    say(f"The training data lacks {lacking}. {estimated.estimate} cobra.estimate_groups lets you look at the estimate.")
     return estimated
