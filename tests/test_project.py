@@ -32,7 +32,7 @@ def notebooks(*folders):
 SHORT = [*notebooks("lib", "theory"), "learn/5_theory.ipynb"]
 LONG = [name for name in notebooks("learn") if name not in SHORT]
 LONG += ["index.ipynb", "your_data.ipynb", "benchmark.ipynb", "tuning.ipynb", "rows.ipynb"]
-LONG += ["no_groups.ipynb", "pretrained.ipynb", "photos.ipynb"]
+LONG += ["no_groups.ipynb", "pretrained.ipynb", "photos.ipynb", "calls.ipynb", "fair_rows.ipynb"]
 
 
 @pytest.fixture(scope="module")
