@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 (SETTINGS := ConfigParser()).read(ROOT / "settings.ini")
 EXTRAS = [key.removesuffix("_requirements") for key in SETTINGS["DEFAULT"] if key.endswith("_requirements")]
 OUR_FILES = {path.stem for folder in ("tests", "scripts", "docs") for path in (ROOT / folder).rglob("*.py")}
+OUR_FILES.add("my_stretch")  # a user's file, which a test writes
 WITH_TORCH = {"triton"}  # each build of PyTorch brings its own
 DISTRIBUTIONS = packages_distributions()
 
