@@ -292,7 +292,7 @@ def check_verdict(table, rival, name, differences):
 def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn = (ROOT / "paper_figures/published/best/best_runs3.md").read_text(encoding="utf-8")
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
-    runs = published().query("profile == 'best' and dataset == @dataset").set_index("seed")
+    runs = published().query("profile == 'best' and overrides == '' and dataset == @dataset").set_index("seed")
     kinds = runs.objective + runs.variant
     vanilla, balanced, ours = (runs[kinds == kind] for kind in ("vanilla", "balanced", "cobra"))
     for name, top in zip(("accuracy", "eod"), record):
