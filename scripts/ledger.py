@@ -10,6 +10,7 @@ import subprocess
 import tarfile
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,6 +27,7 @@ from cobra.experiments.reporting.exhibits import exhibit_path
 from cobra.runs.facts import FACT_COLUMNS
 from cobra.runs.identity import is_current, recipe_hash
 from cobra.runs.rows import BULKY_COLUMNS, frame_of, runs_of
+from cobra.runs.run import recipe_of
 from cobra.runs.store import Store
 from cobra.support.digests import source_hash
 from cobra.support.files import Folder, atomic
@@ -97,7 +99,8 @@ def write_exhibit(run: Run, result: Mapping[str, Any], store: Store) -> None:
     if "points" in result:
         np.savetxt(path, result["points"], fmt="%g", delimiter=",", header="x,y,class,group", comments="")
     else:
-        write_images(path, Distilled.load(store.path(result["origin"]["set_key"], "safetensors")))
+        small = Distilled.load(store.path(result["origin"]["set_key"], "safetensors"))
+        write_images(path, replace(small, recipe=recipe_of(run)))  # The run that made it may have scored it otherwise.
 
 
 def add(result: Mapping[str, Any], store: Store) -> None:

@@ -22,7 +22,8 @@ from cobra.distillation.loop import Distillation
 from cobra.distillation.versions import METHOD_VERSION, hashed_fields
 from cobra.evaluation.predictions import RealData
 from cobra.method.state import copy_of
-from cobra.settings.recipes import VECTORS, Recipe
+from cobra.settings.profiles import is_pretrained
+from cobra.settings.recipes import Recipe
 from cobra.support.digests import digest_of
 from cobra.support.snapshots import Snapshot
 
@@ -88,7 +89,7 @@ def writable(checkpoint: str | os.PathLike[str]) -> Path:
 # %% ../../nbs/lib/distillation/checkpoints.ipynb #666f0c87
 def resumed_recipe(path: Path, recipe: Recipe) -> Recipe:
     """A run whose encoder began with whole images goes on with them. So does one whose checkpoint does not say."""
-    if recipe.encoder in ("", VECTORS):
+    if not is_pretrained(recipe.encoder):
         return recipe
     state = Snapshot(path).load(of_any_owner=True)
     if state is None or state.get("crop", False):

@@ -108,6 +108,7 @@ def evaluate(
     kind.check_test(small, test)
     seed = whole_number("seed", seed, 0)
     recipe = kind.evaluation_recipe(small, profile, overrides)
+    kind = kind_of(small, encoder, recipe)  # the finished recipe says how an encoder sees the images
     report = kind.evaluate(small, test, recipe, network, seed, device).report
     if report.mismatches or report.collapse or math.isnan(report.eod):  # a program may read report.eod and no more
         warnings.warn(f"This report may mislead: {'; '.join(report.caveats)}.", stacklevel=2)

@@ -22,7 +22,7 @@ from cobra.data.labels import Column
 from cobra.evaluation.predictions import RealData
 from cobra.kinds.catalog import AnyKind, kind_of
 from cobra.kinds.encoders import EncoderChoice
-from cobra.settings.profiles import VECTORS
+from cobra.settings.profiles import is_pretrained
 from cobra.settings.recipes import Recipe
 from cobra.support.checks import one_of, whole_number
 from cobra.support.progress import say
@@ -31,10 +31,6 @@ Data = TypeVar("Data", bound=RealData)
 
 # %% ../../nbs/lib/distillation/groups.ipynb #b499f5b8
 _CLUSTER = "estimated cluster"  # the name of that attribute
-
-
-def _has_encoder(kind: AnyKind) -> bool:
-    return kind.encoder_name not in ("", VECTORS)
 
 
 def _clusters(train: RealData, embeddings: Features | None, seed: int) -> Column:
@@ -50,7 +46,7 @@ def _clusters(train: RealData, embeddings: Features | None, seed: int) -> Column
 
 
 def _estimate(train: Data, kind: AnyKind, recipe: Recipe, device: Device, correct: bool, seed: int) -> Data:
-    source = kind.encoder_name if _has_encoder(kind) else train._source
+    source = kind.encoder_name if is_pretrained(kind.encoder_name) else train._source
     stated = stated_groups(train)
     has_gaps = any((indices < 0).any() for indices, _ in stated.values())
     none_inferred = {attribute: torch.zeros_like(train.inferred) for attribute in stated}
@@ -126,7 +122,7 @@ def estimate_groups(
 # %% ../../nbs/lib/distillation/groups.ipynb #be9291c9
 def needs_estimate(train: RealData, kind: AnyKind) -> bool:
     is_provisional = train.estimate is not None and train.estimate.provisional and bool(train.inferred.any())
-    return not train.has_groups or (is_provisional and _has_encoder(kind) and bool(stated_groups(train)))
+    return not train.has_groups or (is_provisional and is_pretrained(kind.encoder_name) and bool(stated_groups(train)))
 
 
 def with_needed_groups(train: Data, kind: AnyKind, recipe: Recipe, device: Device, seed: int) -> Data:

@@ -15,7 +15,7 @@ from cobra.kinds.photos import Photos
 from cobra.kinds.pixels import Pixels
 from cobra.kinds.vectors import Vectors
 from cobra.sets.rows import DistilledVectors
-from cobra.settings.profiles import VECTORS
+from cobra.settings.profiles import VECTORS, is_pretrained
 from cobra.settings.recipes import Recipe
 
 AnyKind = Kind[Any, Any, Any]
@@ -36,7 +36,7 @@ def kind_of(data: object, encoder: EncoderChoice | None = None, recipe: Recipe |
         is_vectors = isinstance(data, GroupedVectors | DistilledVectors)
 
     if is_vectors:
-        if name not in ("", VECTORS):
+        if is_pretrained(name):
             raise ValueError("An encoder embeds images, and these are vectors already. Leave out encoder.")
         return Vectors()
     if name == VECTORS:

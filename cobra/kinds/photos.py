@@ -16,10 +16,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
-from cobra.compute.runtime import Device, Runtime, send
+from cobra.compute.runtime import Runtime, send
 from cobra.compute.sampling import Normalization
 from cobra.data.grouped import GroupedImages
-from cobra.kinds.base import Evaluation, Evaluator, Sizes
+from cobra.kinds.base import Evaluator, Sizes
 from cobra.kinds.embeddings import blocks_of, embedded
 from cobra.kinds.encoders import Encoder, EncoderChoice, encoder_name, load_encoder
 from cobra.kinds.frozen import FrozenKind
@@ -29,7 +29,6 @@ from cobra.kinds.probing import ProbeInputs
 from cobra.kinds.revisions import pinned
 from cobra.sets.distilled import Distilled
 from cobra.settings.recipes import Recipe
-from cobra.support.snapshots import Snapshot
 
 # %% ../../nbs/lib/kinds/photos.ipynb #754ead4a
 class RealPhotos(Embedded):
@@ -99,20 +98,6 @@ class Photos(FrozenKind[GroupedImages, Distilled, RealPhotos], ImageKind[RealPho
         recipe = recipe.replace(encoder=pinned(self.encoder_name))
         small = super().result(items, train, real, recipe, seed, step_size)
         return replace(small, encoder_info=real.encoder.info)
-
-    def evaluate(
-        self,
-        train: GroupedImages | Distilled,
-        test: GroupedImages,
-        recipe: Recipe,
-        network: Evaluator,
-        seed: int,
-        device: Device,
-        snapshot: Snapshot | None = None,
-    ) -> Evaluation:
-        if recipe.crop != self.crop:
-            return Photos(self.choice, recipe.crop).evaluate(train, test, recipe, network, seed, device, snapshot)
-        return super().evaluate(train, test, recipe, network, seed, device, snapshot)
 
     def probe_inputs(self, train: GroupedImages | Distilled, test: GroupedImages, runtime: Runtime) -> ProbeInputs:
         images = pixels_of(train)

@@ -15,7 +15,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cobra.settings.profiles import VECTORS
+from cobra.settings.profiles import is_pretrained
 from cobra.support.digests import digest_of
 
 # %% ../../nbs/lib/kinds/revisions.ipynb #d07c7789
@@ -25,7 +25,7 @@ def is_folder(name: str) -> bool:
 
 
 def is_on_hub(name: str) -> bool:
-    return name not in ("", VECTORS) and not name.startswith("custom:") and not Path(name).is_absolute()
+    return is_pretrained(name) and not name.startswith("custom:") and not Path(name).is_absolute()
 
 
 def split_revision(name: str) -> tuple[str, str | None]:

@@ -22,15 +22,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def with_alexnet(runs: list[Run], experiment: Experiment) -> list[Run]:
-    """The runs, with each one of COBRA followed by an evaluation of its set on an AlexNet of half the width."""
+def _other_scorings(run: Run) -> list[Run]:
+    """The set of `run` under the paper's evaluation and on an AlexNet of half the width, with one network each."""
+    once = replace(run, eval_runs=1)
+    is_smoke = run.profile == "smoke"
+    as_in_paper = replace(once, eval_profile="smoke" if is_smoke else "paper")
+    on_alexnet = replace(once, variant="network=alexnet", overrides={"eval_width": 4 if is_smoke else 64})
+    return [as_in_paper, on_alexnet]
+
+
+def with_other_scorings(runs: list[Run], experiment: Experiment) -> list[Run]:
     grid = []
     for run in runs:
         run = replace(run, draw=experiment.given.get("draw"))
         grid.append(run)
-        if run.objective == "cobra":
-            half_width = 4 if run.profile == "smoke" else 64
-            grid.append(replace(run, variant="network=alexnet", overrides={"eval_width": half_width}))
+        if run.objective == "cobra" and run.seed == 0:
+            grid += _other_scorings(run)
     return grid
 
 # %% ../../nbs/best.ipynb #375e0ced
@@ -51,10 +58,17 @@ HEADINGS = {"accuracy": "Accuracy", "eod": "EOD", "eod_floor": "Noise floor", "w
 COMPARED = ("accuracy", "eod")
 
 
+def _with_methods(rows: pd.DataFrame) -> pd.DataFrame:
+    """`rows` with the column `method`, which names the objective and any other way of scoring its set."""
+    as_in_paper = rows.get("eval_profile", pd.Series(index=rows.index)).fillna("") != ""
+    scoring = rows.variant.mask(as_in_paper, "under the paper's evaluation")
+    return rows.assign(method=[label(*names) for names in zip(rows.objective, scoring)])
+
+
 def _verdict(differences: pd.Series, metric: str) -> str:
     """COBRA's `differences` in one metric, with a word for what they show."""
     if len(differences) < 3 or differences.std() < 1e-9:  # too few seeds, or seeds that tie, give no interval
-        return f"{label(metric)} {differences.mean():+.1f}, undecided"
+        return f"{label(metric)} {differences.mean():+.1f}"
 
     low, high = intervals.interval(differences)
     higher_is_better = metric == "accuracy"
@@ -76,7 +90,7 @@ def _method_cells(rows: pd.DataFrame, cobra_rows: pd.DataFrame, record: pd.Serie
             cells[heading] += f" ± {rows[metric].std():.1f}"
 
     first = rows.iloc[0]
-    if first.objective == "cobra" and not first.variant:
+    if first.method == "COBRA":
         verdicts = [_verdict(rows[metric] - record[metric], metric) for metric in COMPARED]
         cells["COBRA against"] = "any paper: " + "; ".join(verdicts)
     elif first.objective != "cobra" and len(intervals.changes(rows, cobra_rows, "eod")):
@@ -87,7 +101,8 @@ def _method_cells(rows: pd.DataFrame, cobra_rows: pd.DataFrame, record: pd.Serie
 
 def table(results: pd.DataFrame) -> formats.Table:
     ours = ledger.published_like(results)
-    sources = {labels.YOURS: results[results.status == "done"], labels.OURS: ours}
+    yours = results[results.status == "done"]
+    sources = {labels.YOURS: _with_methods(yours), labels.OURS: _with_methods(ours)}
     best_anywhere = records(other_papers())
     papers = {"the paper, best": records(), "any paper, best": best_anywhere}
 
@@ -95,9 +110,9 @@ def table(results: pd.DataFrame) -> formats.Table:
     for dataset in results.dataset.unique():
         lines = []
         for source, done in sources.items():
-            cobra_rows = done.query("objective == 'cobra' and variant == ''")
-            for method, rows in done[done.dataset == dataset].groupby(["objective", "variant"], sort=False):
-                name = f"{source}, {label(*method)}, {labels.counted(len(rows), 'seed')}"
+            cobra_rows = done[done.method == "COBRA"]
+            for method, rows in done[done.dataset == dataset].groupby("method", sort=False):
+                name = f"{source}, {method}, {labels.counted(len(rows), 'seed')}"
                 cells = _method_cells(rows, cobra_rows, best_anywhere.loc[dataset])
                 lines.append({"Dataset": "", "Source": name, **cells})
         for source, scores in papers.items():
@@ -137,7 +152,8 @@ def _draw_panel(ax: "Axes", done: pd.DataFrame, dataset: str, objectives: list[s
 
 
 def picture(results: pd.DataFrame, experiment: Experiment) -> "Figure | None":
-    done = ledger.yours_or_published(results).query("variant == ''")
+    done = _with_methods(ledger.yours_or_published(results))
+    done = done[done.method == done.objective.map(label)]  # without the other ways of scoring
     datasets = done.dataset.unique()
     if not len(datasets):
         return None
@@ -161,7 +177,7 @@ best = PaperTable(
         "datasets": ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"],
         "objectives": ["vanilla", "balanced", "cobra"],
     },
-    select=with_alexnet,
+    select=with_other_scorings,
     table=table,
     picture=picture,
     takes=[

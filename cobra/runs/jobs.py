@@ -77,6 +77,14 @@ class Job:
     # PyTorch's settings for fp32 in the planning process, which a worker takes over.
     fp32_settings: Fp32Settings = field(default_factory=Fp32Settings.current, compare=False)
 
+    def scores_key(self, repeat: int) -> str:
+        """Where the scores of one of several networks are kept, until all are averaged."""
+        return f"{self.key}.{repeat}"
+
+    def checkpoint_key(self, repeat: int) -> str:
+        """Where one network is kept while it trains."""
+        return self.scores_key(repeat) if repeat else self.key
+
 
 def _unvaried_data(run: Run, root: Path | None, memo: Memo) -> tuple[Splits, list[Fingerprint]]:
     """The run's splits before its variant changes them, and their fingerprints."""
@@ -269,7 +277,7 @@ def _evaluate(
     """Train on `train_set`, which is the distilled set or the real data, and score on the test set."""
     run = job.run
     train, test = splits
-    key = f"{job.key}.{repeat}" if repeat else job.key
+    key = job.checkpoint_key(repeat)
     seed = run.record.seed + 100_000 * repeat
     checkpoint = store.path(key, "checkpoint")
     resumed = _can_resume(checkpoint)
@@ -282,9 +290,7 @@ def _evaluate(
         train_set = changed
         recipe = changed.recipe
 
-    kind = run.kind
-    if run.record.eval_encoder:
-        kind = kind_of(train, run.record.eval_encoder)
+    kind = kind_of(train, run.eval_encoder or run.encoder, recipe)
     with _warnings_kept() as warned:
         report, runtime = kind.evaluate(
             train_set, test, recipe, eval_network_of(run), seed, device, Snapshot(checkpoint, key)
@@ -323,7 +329,7 @@ def _evaluate_all(job: Job, store: Store, device: Device, train_set: SmallSet | 
     count = job.run.record.eval_runs
     if count == 1:
         return evaluate(0)
-    evaluations = [store.remember(f"{job.key}.{repeat}", partial(evaluate, repeat)) for repeat in range(count)]
+    evaluations = [store.remember(job.scores_key(repeat), partial(evaluate, repeat)) for repeat in range(count)]
     return _averaged(evaluations)
 
 # %% ../../nbs/lib/runs/jobs.ipynb #dfa4b4ba

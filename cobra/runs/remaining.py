@@ -18,14 +18,14 @@ from cobra.runs.identity import Memo
 from cobra.runs.jobs import Job
 from cobra.runs.splits import varied_data
 from cobra.runs.store import Store
-from cobra.settings.recipes import VECTORS
+from cobra.settings.profiles import is_pretrained
 from cobra.support.snapshots import Snapshot
 
 # %% ../../nbs/lib/runs/remaining.ipynb #d0b51451
 def with_encoder_work(job: Job, device: str, memo: Memo) -> Job:
     """`job` with the size of its encoder, and with the blocks of embeddings that it needs on `device`."""
     run = job.run
-    if job.recipe.encoder in ("", VECTORS):
+    if not is_pretrained(job.recipe.encoder):
         return job
     dtype = torch.bfloat16 if precision_of(job.recipe.precision, device) == "bf16" else torch.float32
     learns_from_real = run.record.objective == "full"
@@ -79,7 +79,7 @@ class Remaining:
         repeats = job.run.record.eval_runs
         left = 0.0
         for repeat in range(repeats):
-            if not self.store.path(f"{job.key}.{repeat}", "json").exists():
-                key = f"{job.key}.{repeat}" if repeat else job.key
-                left += _share_left(self.store.path(key, "checkpoint"), _evaluation_steps(job))
+            if not self.store.path(job.scores_key(repeat), "json").exists():
+                checkpoint = self.store.path(job.checkpoint_key(repeat), "checkpoint")
+                left += _share_left(checkpoint, _evaluation_steps(job))
         return left / repeats

@@ -23,7 +23,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from cobra.data.benchmarks import cifar, colored, faces
-from cobra.settings.recipes import VECTORS, Recipe, make_recipe
+from cobra.settings.profiles import is_pretrained
+from cobra.settings.recipes import Recipe, make_recipe
 from cobra.support.checks import whole_number
 from cobra.support.files import atomic
 
@@ -103,7 +104,7 @@ def read(path: Path) -> dict[str, Any]:
         for name in _REQUIRED:
             fields[name] = header[name]
         fields["recipe"] = Recipe(**header["recipe"])
-        if "crop" not in header["recipe"] and fields["recipe"].encoder not in ("", VECTORS):
+        if "crop" not in header["recipe"] and is_pretrained(fields["recipe"].encoder):
             fields["recipe"] = fields["recipe"].replace(crop=False)  # such a set was made for whole images
     except SafetensorError as error:
         raise ValueError(f"it is cut short, or not a safetensors file ({error}).") from None

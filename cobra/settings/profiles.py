@@ -101,12 +101,19 @@ def _fast(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a84ba886
 def _best(backbone: str, objective: str, ipc: int, side: int) -> _Settings:
-    matching = {"factor": 2, "distance": "kernel", "discrimination": 0.1, "teachers": 2, "real_batch": 60}
-    loop = {"iterations": 800, "lr": 0.04, "momentum": 0.9}
-    evaluation = _muon_evaluation(100 * round(3 * max(1, ipc / 10) ** 0.5), 50 if side <= 32 else 25)
-    return _short_run(objective) | matching | loop | evaluation | {"eval_noise": 0.3, "eval_label_smoothing": 0.5}
+    matching = {"factor": 2, "distance": "kernel", "discrimination": 0.1, "real_batch": 100}
+    networks = {"width": 64, "teachers": 1, "teacher_steps": 2000}
+    loop = {"iterations": 2400, "lr": 0.04, "momentum": 0.9}
+    evaluation = _muon_evaluation(100 * round(6 * max(1, ipc / 10) ** 0.5), 50 if side <= 32 else 25)
+    evaluation |= {"eval_noise": 0.2, "eval_label_smoothing": 0.5}
+    return _short_run(objective) | matching | networks | loop | evaluation
 
 # %% ../../nbs/lib/settings/profiles.ipynb #a03ee0fe
+def is_pretrained(encoder: str) -> bool:
+    """Whether a recipe's `encoder` names a model. Plain pixels have none, and vectors need none."""
+    return encoder not in ("", VECTORS)
+
+
 def _under_fixed_map(objective: str, profile: str, ipc: int, encoder: str) -> _Settings:
     one_of("profile for vectors or an encoder:", profile, ("fast", "smoke"))
     ipc = whole_number("ipc", ipc)

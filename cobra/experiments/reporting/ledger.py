@@ -35,7 +35,7 @@ def published() -> pd.DataFrame:
     -------
     DataFrame
         A row for each run, with the columns of `run_all` and also `commit`, `torch`, `date` and `recipe_hash`.
-        Compare rows only if they have the same `profile`, `overrides` and colour `draw`.
+        Compare rows only if they have the same `profile`, `overrides`, `eval_profile` and colour `draw`.
 
     Examples
     --------
