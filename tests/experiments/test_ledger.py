@@ -107,6 +107,14 @@ def test_an_exhibit_holds_the_sets_pictures(spare_ledger, digits):
     np.testing.assert_allclose(exhibits.published_images(run).pictures(), small.pictures(), atol=0.51 / 255)
 
 
+def test_a_shipped_set_has_the_evaluation_of_its_row_though_another_run_made_it(spare_ledger, tmp_path, monkeypatch):
+    monkeypatch.setattr(publishing, "exhibit_path", lambda run: tmp_path / f"{recipe_of(run).eval_steps}.safetensors")
+    runs = [Run("cmnist-fg", overrides=TINY | {"eval_steps": steps}) for steps in (1, 2)]
+    run_all(runs, tmp_path / "store", device="cpu")
+    publishing.publish(tmp_path / "store")
+    assert [cobra.Distilled.load(tmp_path / f"{steps}.safetensors").recipe.eval_steps for steps in (1, 2)] == [1, 2]
+
+
 def test_the_sets_that_we_ship_are_those_of_the_ledger_and_show_no_face():
     files = sorted(PUBLISHED_SETS.glob("*.safetensors"))
     runs = {exhibits.exhibit_path(run): run for run in runs_of(published().query("profile in ['best', 'paper']"))}
@@ -151,7 +159,7 @@ def test_a_ledger_row_that_is_no_run_is_an_error(spare_ledger):
 
 
 def test_only_a_difference_beyond_the_seeds_is_marked():
-    ours = published().query("profile == 'best' and dataset == 'cifar10s' and variant == ''").assign(status="done")
+    ours = ledger.published_under("best").query("dataset == 'cifar10s' and variant == ''").assign(status="done")
     for seed in range(3):  # any one of our own seeds is no surprise
         assert not cells_of(1, ours[ours.seed == seed]).differs.any()
     shifted = ours.assign(eod=ours.eod + 40 * (ours.objective == "cobra"))
@@ -292,13 +300,14 @@ def check_verdict(table, rival, name, differences):
 def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn = (ROOT / "paper_figures/published/best/best_runs3.md").read_text(encoding="utf-8")
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
-    runs = published().query("profile == 'best' and overrides == '' and dataset == @dataset").set_index("seed")
-    kinds = runs.objective + runs.variant
-    vanilla, balanced, ours = (runs[kinds == kind] for kind in ("vanilla", "balanced", "cobra"))
+    runs = ledger.published_under("best").query("variant == '' and dataset == @dataset").set_index("seed")
+    ours = runs[runs.objective == "cobra"]
+    assert sorted(ours.index) == [0, 1, 2] and set(runs.eval_runs) == {3}
     for name, top in zip(("accuracy", "eod"), record):
         check_verdict(drawn, "any paper", name, ours[name] - float(top))
-        check_verdict(drawn, "Balanced.*this", name, ours[name] - balanced[name])
-        check_verdict(drawn, "Vanilla.*this", name, ours[name] - vanilla[name])
+        for objective, rival in runs[runs.objective != "cobra"].groupby("objective"):
+            shown = re.search(rf"{label(objective)}.*this: .*?{label(name)} ([-+.\d]+)[; ]", drawn)[1]
+            assert float(shown) == pytest.approx(ours[name][0] - rival[name][0], abs=0.051)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "nbs").rglob("[!.]*.ipynb")), ids=lambda path: path.stem)

@@ -159,11 +159,15 @@ def test_best_shows_its_runs_beside_the_papers_best_column(tmp_path):
     assert done.returncode == 0, done.stdout[-3000:]
     stem = tmp_path / "paper_figures/smoke/best_runs2"
     text = stem.with_suffix(".md").read_text(encoding="utf-8")
-    methods = pd.read_csv(stem.with_suffix(".csv")).groupby(["objective", "variant"], dropna=False)
-    assert len(methods) == 4
-    for _, own in methods:
+    runs = pd.read_csv(stem.with_suffix(".csv"))
+    is_rescored = runs.variant.notna() | runs.eval_profile.notna()
+    assert runs[~is_rescored].objective.value_counts().to_dict() == {"vanilla": 2, "balanced": 2, "cobra": 2}
+    for _, own in runs[~is_rescored].groupby("objective"):
         spread = [f"{np.mean(own[name]):.1f} ± {np.std(own[name], ddof=1):.1f}" for name in ("accuracy", "eod")]
         assert f"2 seeds | {' | '.join(spread)} | {own.eod_floor.mean():.1f} |" in text
+    for name, column in (("under the paper's evaluation", "eval_profile"), ("AlexNet", "variant")):
+        (own,) = runs[runs[column].notna()].itertuples()
+        assert f"COBRA {name}, 1 seed | {own.accuracy:.1f} | {own.eod:.1f} |" in text
     assert "| the paper, best | 94.1 | 11.7 |" in text and stem.with_suffix(".png").exists()
 
 
