@@ -2911,6 +2911,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'cobra/sets/soft_labels.py'),
                                         'cobra.sets.soft_labels.check_soft_labels': ( 'lib/sets/soft_labels.html#check_soft_labels',
                                                                                       'cobra/sets/soft_labels.py')},
+            'cobra.settings.parameters': { 'cobra.settings.parameters.all_but': ( 'lib/settings/parameters.html#all_but',
+                                                                                  'cobra/settings/parameters.py')},
             'cobra.settings.profiles': { 'cobra.settings.profiles._best': ( 'lib/settings/profiles.html#_best',
                                                                             'cobra/settings/profiles.py'),
                                          'cobra.settings.profiles._even_groups': ( 'lib/settings/profiles.html#_even_groups',

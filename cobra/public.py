@@ -6,8 +6,7 @@
 __all__ = []
 
 # %% ../nbs/lib/public.ipynb #5dd9f5dd
-from collections.abc import Callable
-
+# ruff: noqa: F401
 from cobra.data.benchmarks.catalog import load
 from cobra.data.grouped import GroupedImages
 from cobra.data.vectors import GroupedVectors
@@ -21,21 +20,3 @@ from cobra.method.barycenters import barycenter
 from cobra.sets.distilled import Distilled
 from cobra.sets.rows import DistilledVectors
 from cobra.settings.recipes import Recipe
-
-_PUBLIC: list[Callable[..., object]] = [
-    load,
-    GroupedImages,
-    GroupedVectors,
-    estimate_groups,
-    distill,
-    Distilled,
-    DistilledVectors,
-    Recipe,
-    evaluate,
-    fairness,
-    Report,
-    compare,
-    Comparison,
-    barycenter,
-]
-NAMES = {call.__name__: call for call in _PUBLIC}

@@ -25,7 +25,7 @@ from cobra.experiments.reporting.tables import table_of
 from cobra.experiments.reporting.verdicts import findings
 from cobra.runs.ablations import Ablation, Measure
 from cobra.runs.run import Run
-from cobra.settings.parameters import PARAMETERS
+from cobra.settings.parameters import all_but
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -134,7 +134,7 @@ class PaperTable:
             unused.add("variants")
         if self.measure and self.measure.timing:
             unused.add("eval_runs")
-        return [name for name in PARAMETERS if name not in unused]
+        return all_but(*unused)
 
     def _table_maker(self) -> MakeTable | None:
         if isinstance(self.table, dict) and not self.number:  # The paper has nothing to set beside it.

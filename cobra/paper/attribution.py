@@ -17,6 +17,7 @@ from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.ledger import yours_or_published
 from cobra.runs.ablations import MIXTURE
 from cobra.runs.rows import runs_of
+from cobra.settings.parameters import all_but
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,18 +158,6 @@ attribution = PaperTable(
     select=runs_of_arms,
     picture=picture,
     then=name_the_arms,
-    takes=[
-        "datasets",
-        "ipc",
-        "runs",
-        "eval_runs",
-        "budget",
-        "profile",
-        "device",
-        "data_root",
-        "store",
-        "out_dir",
-        "cluster",
-    ],
+    takes=all_but("backbones", "objectives", "variants", "draw"),
     defaults={"ipc": 10, "runs": 3},
 )

@@ -16,6 +16,7 @@ from cobra.experiments import Experiment, PaperTable, Run
 from cobra.experiments.reporting import formats, intervals, labels, ledger, pictures, tables
 from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.paper import paper_numbers
+from cobra.settings.parameters import all_but
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -180,18 +181,6 @@ best = PaperTable(
     select=with_other_scorings,
     table=table,
     picture=picture,
-    takes=[
-        "datasets",
-        "runs",
-        "eval_runs",
-        "budget",
-        "draw",
-        "profile",
-        "device",
-        "data_root",
-        "store",
-        "out_dir",
-        "cluster",
-    ],
+    takes=all_but("backbones", "objectives", "ipc", "variants"),
     defaults={"runs": 3, "profile": "best"},
 )

@@ -18,6 +18,7 @@ from cobra.experiments.reporting.labels import label
 from cobra.experiments.reporting.ledger import yours_or_published
 from cobra.runs.ablations import TSNE
 from cobra.runs.rows import runs_of
+from cobra.settings.parameters import all_but
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,17 +71,5 @@ figure3 = PaperTable(
     },
     measure=TSNE,
     picture=picture,
-    takes=[
-        "datasets",
-        "backbones",
-        "objectives",
-        "ipc",
-        "budget",
-        "profile",
-        "device",
-        "data_root",
-        "store",
-        "out_dir",
-        "cluster",
-    ],
+    takes=all_but("variants", "runs", "eval_runs", "draw"),
 )

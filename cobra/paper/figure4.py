@@ -13,6 +13,7 @@ import pandas as pd
 from cobra.data.benchmarks.catalog import FACES
 from cobra.experiments import Experiment, PaperTable, Run
 from cobra.experiments.reporting.ledger import yours_or_published
+from cobra.settings.parameters import all_but
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,17 +52,5 @@ figure4 = PaperTable(
     select=shown,
     picture=picture,
     then=faces,
-    takes=[
-        "datasets",
-        "backbones",
-        "objectives",
-        "ipc",
-        "budget",
-        "profile",
-        "device",
-        "data_root",
-        "store",
-        "out_dir",
-        "cluster",
-    ],
+    takes=all_but("variants", "runs", "eval_runs", "draw"),
 )

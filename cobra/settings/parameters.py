@@ -23,3 +23,7 @@ PARAMETERS = {
     "out_dir": "Write the tables and pictures to this folder.",
     "cluster": "Submit the runs to a cluster. Give slurm, followed by any of its settings after commas.",
 }
+
+
+def all_but(*unused: str) -> list[str]:
+    return [name for name in PARAMETERS if name not in unused]
