@@ -116,7 +116,7 @@ class Convolution(nn.Conv2d):
         kind = x.device.type
         dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else x.dtype
         n, channels, height, width = x.shape
-        is_large = channels >= 128 and n * height * width >= 512
+        is_large = channels >= 64 and channels * n * height * width >= 2**16
         if x.is_cpu and dtype == torch.float32 and is_large and height % 4 == width % 4 == 0:
             return winograd(x, self.weight)
         return _Convolve.apply(x.to(dtype, memory_format=torch.channels_last), self.weight.to(dtype))
