@@ -2443,6 +2443,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                   'cobra.paper.best.other_papers': ('best.html#other_papers', 'cobra/paper/best.py'),
                                   'cobra.paper.best.picture': ('best.html#picture', 'cobra/paper/best.py'),
                                   'cobra.paper.best.records': ('best.html#records', 'cobra/paper/best.py'),
+                                  'cobra.paper.best.runs_to_publish': ('best.html#runs_to_publish', 'cobra/paper/best.py'),
                                   'cobra.paper.best.table': ('best.html#table', 'cobra/paper/best.py'),
                                   'cobra.paper.best.with_other_scorings': ('best.html#with_other_scorings', 'cobra/paper/best.py')},
             'cobra.paper.catalog': {'cobra.paper.catalog.tables': ('lib/paper/catalog.html#tables', 'cobra/paper/catalog.py')},

@@ -62,10 +62,11 @@ def run_cells(runs: list[Run], store: Folder, budget: Budget = None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("store", help="Keep finished and half-finished runs in this folder.")
-    parser.add_argument("--profile", choices=["auto", "fast", "paper"], default="auto", help="Here auto means fast.")
+    profiles = ["auto", "fast", "paper", "best"]
+    parser.add_argument("--profile", choices=profiles, default="auto", help="Here auto means fast.")
     parser.add_argument("--budget", help="Stop after this long, such as 2h.")
     options = parser.parse_args()
-    runs = queue() if options.profile == "paper" else fast_runs()
+    runs = fast_runs() if options.profile in ("auto", "fast") else queue(options.profile)
     run_cells(runs, options.store, options.budget)
 
 

@@ -130,7 +130,7 @@ def _add_cells_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--archive", help="Pack the results for `make ledger` into this file. The default is cells.tar.gz."
     )
-    parser.add_argument("--profile", help="The default is paper. Give smoke to rehearse the command.")
+    parser.add_argument("--profile", help="This is paper, the default, or best. Give smoke to rehearse the command.")
     _add_parameters(parser, ["budget", "device", "data_root", "store"])
 
 

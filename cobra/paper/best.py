@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+DATASETS = ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"]
+
 
 def _other_scorings(run: Run) -> list[Run]:
     """The set of `run` under the paper's evaluation and on an AlexNet of half the width, with one network each."""
@@ -30,6 +32,19 @@ def _other_scorings(run: Run) -> list[Run]:
     as_in_paper = replace(once, eval_profile="smoke" if is_smoke else "paper")
     on_alexnet = replace(once, variant="network=alexnet", overrides={"eval_width": 4 if is_smoke else 64})
     return [as_in_paper, on_alexnet]
+
+
+def runs_to_publish() -> list[Run]:
+    """The runs that we want in the ledger, with the most wanted first."""
+
+    def on_each_dataset(objective: str, seed: int = 0) -> list[Run]:
+        return [Run(dataset, "dm", objective, seed=seed, profile="best", eval_runs=3) for dataset in DATASETS]
+
+    first_sets = on_each_dataset("cobra")
+    runs = first_sets + on_each_dataset("balanced")
+    runs += on_each_dataset("cobra", seed=1) + on_each_dataset("cobra", seed=2)
+    runs += [scoring for run in first_sets for scoring in _other_scorings(run)]
+    return runs + on_each_dataset("vanilla")
 
 
 def with_other_scorings(runs: list[Run], experiment: Experiment) -> list[Run]:
@@ -174,10 +189,7 @@ def picture(results: pd.DataFrame, experiment: Experiment) -> "Figure | None":
 best = PaperTable(
     "best",
     "The best profile against other papers' sets",
-    grid={
-        "datasets": ["cmnist-fg", "cmnist-bg", "cfmnist-fg", "cfmnist-bg", "cifar10s", "utkface"],
-        "objectives": ["vanilla", "balanced", "cobra"],
-    },
+    grid={"datasets": DATASETS, "objectives": ["vanilla", "balanced", "cobra"]},
     select=with_other_scorings,
     table=table,
     picture=picture,

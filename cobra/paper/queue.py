@@ -17,6 +17,7 @@ import pandas as pd
 from cobra.compute.runtime import Device
 from cobra.experiments.reporting.exhibits import PAIR, PAIR_DATASETS, exhibit_path
 from cobra.experiments.reporting.ledger import is_published
+from cobra.paper.best import runs_to_publish
 from cobra.paper.report import cells_in
 from cobra.runs.run import Run
 from cobra.runs.runner import run_all
@@ -47,6 +48,9 @@ def _small_sets_and_dm_first(run: Run) -> tuple[int, bool, str, str]:
 
 def queue(profile: str = "paper") -> list[Run]:
     """Every run that we want under `profile`, with the most wanted first."""
+    if profile == "best":
+        return runs_to_publish()
+
     runs = _pairs(range(3))
     runs += _rest_of_dm(seed=0)
     runs += [Run("cmnist-fg", "dm", "vanilla", ipc=50), Run("cmnist-fg", "dc", "vanilla", ipc=10)]
@@ -83,7 +87,7 @@ def run_queue(
     data_root: Folder | None = None,
 ) -> pd.DataFrame:
     """Do the runs of the queue that the ledger lacks. The profile `smoke` rehearses this, at seconds for each run."""
-    one_of("profile", profile, ["paper", "smoke"])
+    one_of("profile", profile, ["paper", "best", "smoke"])
     path = project_path(archive)
 
     def pack() -> None:

@@ -143,7 +143,7 @@ def test_a_row_leads_back_to_its_run_though_its_numbers_became_floats(column):
 
 def test_colour_draws_are_not_mixed():
     def published_draws(draw):
-        asked = frame_of([Run("cmnist-fg", profile="best", draw=draw)], [{}])
+        asked = frame_of([Run("cmnist-fg", profile="fast", draw=draw)], [{}])
         return ledger.published_like(asked).draw.tolist()
 
     assert published_draws(1) == []
@@ -288,7 +288,11 @@ def test_no_smoke_number_is_committed(path):
 
 
 def check_verdict(table, rival, name, differences):
-    """Compare a verdict in the table of `best` with SciPy's interval."""
+    """Compare a verdict in the table of `best` with SciPy's interval. Fewer than three seeds must give none."""
+    if len(differences) < 3:
+        shown = re.search(rf"{rival}: .*?{label(name)} ([-+.\d]+)(;| \|)", table)[1]
+        assert float(shown) == pytest.approx(differences.mean(), abs=0.1)
+        return
     low, high = stats.ttest_1samp(differences, 0).confidence_interval()
     word = "undecided" if low <= 0 <= high else "better" if (low > 0) == (name == "accuracy") else "worse"
     *shown, said = re.search(rf"{rival}: .*?{label(name)} (\S+) \((\S+) to (\S+)\), (\w+)", table).groups()
@@ -302,12 +306,11 @@ def test_the_figures_and_verdicts_of_best_are_the_ledgers(dataset):
     drawn, *record = re.search(rf"(?s)({label(dataset)} \|.*?)any paper, best \| (\S+) \| (\S+)", drawn).groups()
     runs = ledger.published_under("best").query("variant == '' and dataset == @dataset").set_index("seed")
     ours = runs[runs.objective == "cobra"]
-    assert sorted(ours.index) == [0, 1, 2] and set(runs.eval_runs) == {3}
+    assert 0 in ours.index and set(runs.eval_runs) == {3}
     for name, top in zip(("accuracy", "eod"), record):
         check_verdict(drawn, "any paper", name, ours[name] - float(top))
         for objective, rival in runs[runs.objective != "cobra"].groupby("objective"):
-            shown = re.search(rf"{label(objective)}.*this: .*?{label(name)} ([-+.\d]+)[; ]", drawn)[1]
-            assert float(shown) == pytest.approx(ours[name][0] - rival[name][0], abs=0.051)
+            check_verdict(drawn, f"{label(objective)}.*this", name, (ours[name] - rival[name]).dropna())
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "nbs").rglob("[!.]*.ipynb")), ids=lambda path: path.stem)

@@ -15,8 +15,10 @@ from cobra.__main__ import main
 from cobra.experiments import Run
 from cobra.experiments.reporting import ledger
 from cobra.paper import queue
+from cobra.paper.best import best
 from cobra.paper.report import cells_in
 from cobra.runs import jobs
+from cobra.runs.identity import config_key
 
 ROOT = Path(__file__).parents[2]
 ON_A_BARE_MACHINE = """
@@ -71,6 +73,17 @@ def test_the_queue_holds_table_1_once_and_keeps_each_pair_together():
     for index, (dataset, backbone, objective, ipc, seed) in enumerate(cells):
         if objective == "fairdd":
             assert (dataset, backbone, "cobra", ipc, seed) in (cells[index - 1], cells[index + 1])
+
+
+def test_the_queue_of_best_asks_for_every_line_of_its_table_and_for_nothing_else(tmp_path):
+    places = {name: tmp_path / name for name in ("store", "out_dir", "data_root")}
+    in_table = best.run({"budget": 0, "device": "cpu", **places}).runs
+    wanted = [run for run in in_table if run.objective == "cobra" or run.seed == 0]
+    queued = queue.queue("best")
+    assert sorted((config_key(run), run.seed) for run in queued) == sorted(
+        (config_key(run), run.seed) for run in wanted
+    )
+    assert {run.eval_runs for run in queued if not run.variant and not run.eval_profile} == {3}
 
 
 @pytest.mark.parametrize(("fault", "status"), [(ValueError("made up"), 1), (KeyboardInterrupt(), 130)], ids=str)

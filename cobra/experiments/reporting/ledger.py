@@ -40,9 +40,9 @@ def published() -> pd.DataFrame:
     Examples
     --------
     >>> from cobra.experiments import published
-    >>> best = published().query("profile == 'best' and dataset == 'cifar10s'")
-    >>> sorted(set(best.objective))
-    ['balanced', 'cobra', 'vanilla']
+    >>> runs = published().query("profile == 'paper' and dataset == 'cifar10s'")
+    >>> sorted(set(runs.objective))
+    ['cobra', 'fairdd', 'vanilla']
     """
     return read_ledger(PUBLISHED).copy()
 
