@@ -8,7 +8,6 @@ __all__ = ['load', 'GroupedImages', 'GroupedVectors', 'estimate_groups', 'distil
 
 # %% ../nbs/lib/package.ipynb #0a7fcd21
 import os
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 if "OMP_WAIT_POLICY" not in os.environ:
@@ -53,8 +52,9 @@ _all_ = [
 
 def __getattr__(name: str) -> object:
     if not name.startswith("_"):
-        public = import_module("cobra.public")
-        globals().update({call: getattr(public, call) for call in globals()["__all__"]})
+        import cobra.public
+
+        globals().update({call: getattr(cobra.public, call) for call in globals()["__all__"]})
     if name not in globals():
         raise AttributeError(f"module 'cobra' has no attribute {name!r}")
     return globals()[name]
